@@ -41,7 +41,7 @@ def test_the_tutorial_on_a_mesh(tmp_path, monkeypatch):
 
 
 def test_the_snapshot_keys_make_a_case(tmp_path):
-    (path := tmp_path / "case.toml").write_text(*blocks("your-data.md", "toml"), encoding="utf-8")
+    (path := tmp_path / "case.toml").write_text(blocks("snapshots.md", "toml")[0], encoding="utf-8")
     assert read_case(path).base_flow.method == "snapshots"
 
 

@@ -45,7 +45,7 @@ def write(folder, count=5, period=5, length=30, **changes):
 def test_another_grid_is_interpolated(tmp_path, mach, density):
     write(tmp_path)
     system = system_of("jet-quick", from_files(tmp_path) | {"flow.mach": mach})
-    flow = flow_from_files(system)
+    flow, _ = flow_from_files(system)
     z, _, m = component(system, flow.coefficients[1], "x")
     assert m == pytest.approx(density * z / 2, abs=1e-6)
     z, _, p = component(system, flow.mean, "pressure")

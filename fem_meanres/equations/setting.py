@@ -50,6 +50,8 @@ class Setting:
         if self.closed:
             self._check_through_flow()
         self._check_regions()
+        tables = [boundary.table for boundary in self.boundaries if boundary.table]
+        self.warnings = [*self.mesh.warnings, *(text for t in tables for text in t.warnings)]
 
     def fingerprint(self) -> str:
         """Return a digest of the contents of the mesh and the tables."""

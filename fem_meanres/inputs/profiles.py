@@ -49,6 +49,8 @@ class Profile:
     axis: int
     coordinates: NDArray[np.float64]
     values: NDArray[np.float64]
+    warnings: tuple[str, ...] = ()
+    """What the table holds that was not used."""
 
     @property
     def has_temperature(self) -> bool:

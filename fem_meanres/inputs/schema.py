@@ -272,7 +272,7 @@ class Case(Section):
                 "inflow.amplitude needs a frequency: set inflow.omega",
             ),
             (
-                method in ("time-marching", "snapshots") and omega is None,
+                method == "time-marching" and omega is None,
                 f'base_flow.method = "{method}" needs the flow\'s frequency: set inflow.omega',
             ),
             (

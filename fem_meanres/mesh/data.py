@@ -52,6 +52,8 @@ class MeshData:
     cell_type: CellType
     order: int
     groups: tuple[Group, ...]
+    warnings: tuple[str, ...] = ()
+    """What the file asked for that was not done."""
 
     def fingerprint(self) -> str:
         """A digest of the nodes, cells and groups, equal for equal meshes on any machine."""

@@ -64,6 +64,7 @@ class BaseFlows:
         self.comm, self.setting, self.case, self.store = comm, setting, setting.case, store
         self.system = FlowSystem(comm, setting)
         self._nearby, self._rough = nearby, rough
+        self._file_warnings: list[str] = []
         physics = self.case.model_dump(
             include={"flow", "elements", "inflow", "boundaries", "force", "sponge"}
         )
@@ -94,7 +95,7 @@ class BaseFlows:
     @cached_property
     def flow(self) -> BaseFlow:
         if self.case.base_flow.method == "snapshots":
-            flow = flow_from_files(self.system)
+            flow, self._file_warnings = flow_from_files(self.system)
             self.system.relax_towards(flow.mean)
             return flow
         steady = self.steady
@@ -106,6 +107,10 @@ class BaseFlows:
         self._nearby = None
         self.__dict__.pop("_source", None)
         return flow
+
+    def warnings(self) -> list[str]:
+        """Return what the user must know of the base flow that was found."""
+        return self._file_warnings
 
     @property
     def reference(self) -> NDArray:

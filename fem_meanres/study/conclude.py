@@ -53,7 +53,7 @@ def conclude(
     entries.sort(
         key=lambda entry: (worker.analysis.kinds.index(entry["analysis"]), entry["omega"] or 0)
     )
-    warnings = _warnings(worker.analysis, flow, entries)
+    warnings = summary.get("warnings", []) + _warnings(worker.analysis, flow, entries)
     for warning in warnings:
         say(world, warning, logging.WARNING)
     times = times | {"analyses": time.perf_counter() - start}

@@ -1,6 +1,7 @@
 """Run a case, from its file to its results folder."""
 
 import gc
+import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -86,7 +87,10 @@ def solve(
     """Find a case's base flow and stop there. With `out`, keep and reuse it as `run` does."""
     setting = admitted(comm, on_root(comm, lambda: read_case(case, settings)))
     flows = BaseFlows(comm, setting, Store(comm, None if out is None else Path(out) / "data"))
-    return Solution(flows.system, flows.flow, flows.system.perturbations())
+    solution = Solution(flows.system, flows.flow, flows.system.perturbations())
+    for warning in setting.warnings + flows.warnings():
+        say(comm, warning, logging.WARNING)
+    return solution
 
 
 def admitted(comm: MPI.Comm, case: Case) -> Setting:
@@ -161,6 +165,7 @@ def _run(
             "unknowns": size_of(setting, analysis.wavenumber != 0).unknowns,
             "mesh": {"cells": len(setting.mesh.cells), "cell_type": setting.mesh.cell_type},
             "base_flow": described.facts | {"file": f"data/{name}.npz"},
+            "warnings": setting.warnings + flows.warnings(),
         }
         return conclude(world, folder, worker, summary, times, report), flows
 

@@ -14,8 +14,8 @@ from fem_meanres.inputs.snapshots import sample_snapshot
 from fem_meanres.parallel import on_root
 
 
-def flow_from_files(system: FlowSystem) -> BaseFlow:
-    """Interpolate the case's snapshot files onto its elements, and fit a Fourier series."""
+def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
+    """Return the Fourier series of the case's snapshots on its elements, and any warnings."""
     space, setting, case = system.space, system.setting, system.case
     points, components = (space.gather(array) for array in system.locations())
 
@@ -27,7 +27,8 @@ def flow_from_files(system: FlowSystem) -> BaseFlow:
     states = [space.take(state) for state in on_root(space.comm, read)]
     assert case.inflow.omega is not None
     with about("base_flow.files"):
-        return BaseFlow.from_snapshots(space, states, case.inflow.omega, case.base_flow.harmonics)
+        flow = BaseFlow.from_snapshots(space, states, case.inflow.omega, case.base_flow.harmonics)
+    return flow, []
 
 
 def _unknowns(path: Path, points: NDArray, setting: Setting) -> list[NDArray]:

@@ -159,7 +159,7 @@ def test_a_round_trip_keeps_the_poles_of_a_limit_cycle(folder):
         ({"coefficients": [1j * EYE, EYE]}, "negative orders"),
         ({"coefficients": [EYE], "mass": np.eye(3)}, "`mass` is 3 × 3"),
         ({"coefficients": [EYE], "input": np.ones((3, 1))}, "`input` is 3 × 1"),
-        ({"coefficients": [EYE], "output": np.ones(2)}, "two-dimensional"),
+        ({"coefficients": [EYE], "output": np.ones((2, 2, 2))}, "two-dimensional"),
         ({"coefficients": [EYE], "input_weight": np.diag([1, 0])}, "positive definite"),
         ({"coefficients": [EYE], "input_weight": [[1, 2], [2, 1]]}, "positive definite"),
         ({"coefficients": [EYE], "output_weight": [[1, 1], [0, 1]]}, "Hermitian"),

@@ -134,7 +134,7 @@ def test_bad_files_are_explained(tmp_path, name, content, message):
     ("arrays", "message"),
     [
         ({"a": np.array([{}])}, "pickled"),
-        ({"a": np.ones(3)}, "not a matrix"),
+        ({"a": np.ones((3, 2, 2))}, "not a matrix"),
         ({"a": SMALL, "b": SMALL}, "not one matrix"),
         ({"format": "coo", "shape": [10**12, 2]}, "the limits are"),
         (

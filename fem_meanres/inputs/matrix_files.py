@@ -107,6 +107,7 @@ def _format_of(path: Path) -> _Format:
 def _checked(given: Any) -> sparse.csr_array:
     """Return a copy in canonical form, after checking the indices and values."""
     given = given if sparse.issparse(given) else np.asarray(given)
+    given = given.reshape(-1, 1) if given.ndim == 1 else given
     if given.ndim != 2 or given.dtype.kind not in "biufc":
         raise InputError(
             f"an array of {given.dtype} with shape {given.shape} is not a matrix. "

@@ -27,9 +27,9 @@ for name, options in {
     "no phase mode": {"remove_phase_mode": True},
 }.items():
     gain = fm.svd(fm.MeanResolvent(lin, lin.omega, 3, **options)).gains[0]
-    lines.append(f"mean resolvent gain at ω₀, {name}: {gain:.1f}")
+    lines.append(f"mean resolvent gain at ω₀, {name}: {gain:.2f}")
 
 gain = fm.svd(fm.MeanFlowResolvent(lin, lin.omega, discount=0.05)).gains[0]
-lines.append(f"mean-flow gain at ω₀, discounted: {gain:.1f}")
+lines.append(f"mean-flow gain at ω₀, discounted: {gain:.2f}")
 if lin.comm.rank == 0:
     print(*lines, sep="\n")

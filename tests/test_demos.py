@@ -1,4 +1,7 @@
-"""The demos, coarsely, and behind the `paper` marker at the size of the published results."""
+"""The demos, coarsely, and behind the `paper` marker at the size of the published results.
+
+The coarse runs are pinned to four digits of the package's own results.
+"""
 
 import dataclasses
 import importlib
@@ -6,6 +9,7 @@ import re
 from pathlib import Path
 
 import pytest
+from test_pinned import FOUR_DIGITS
 
 import fem_meanres as fm
 
@@ -39,41 +43,57 @@ def assert_published(demo, name, folder, size, slack=1):
     rows = demo("validation").rows_of(name, folder, size)
     for (quantity, reference, ours), within in zip(rows, WITHIN[name], strict=True):
         assert ours == pytest.approx(reference, rel=slack * within), quantity
+    return [ours for *_, ours in rows]
 
 
 @pytest.mark.parametrize(
-    ("name", "size", "slack"),
+    ("name", "size", "slack", "pinned"),
     [
-        ("cylinder_onset", 1.5, 2),
-        ("sphere_steady", 1.5, 1),
-        ("sphere_oscillating", 1.5, 1),
-        ("channel_shedding", 1.6, 1),
-        ("mathieu", 1, 1),
+        ("cylinder_onset", 1.5, 2, [46.8369, 0.735885]),
+        ("sphere_steady", 1.5, 1, [212.377]),
+        ("sphere_oscillating", 1.5, 1, [280.524]),
+        ("channel_shedding", 1.6, 1, [0.298291]),
+        ("mathieu", 1, 1, [-1.168698, -0.624971]),
     ],
 )
-def test_published_values_on_coarse_meshes(name, size, slack, demo, tmp_path):
-    assert_published(demo, name, tmp_path, size, slack)
+def test_published_values_on_coarse_meshes(name, size, slack, pinned, demo, tmp_path):
+    ours = assert_published(demo, name, tmp_path, size, slack)
+    assert ours == pytest.approx(pinned, rel=FOUR_DIGITS)
 
 
 def test_first_analysis_on_two_ranks(launch):
-    mean_flow, projected, mean = printed(launch(2, DEMOS / "first_analysis.py"))
-    assert mean_flow == pytest.approx(982.3, rel=0.2)
-    assert mean == pytest.approx(13925.4, rel=0.2)
-    assert 0.85 * mean < projected < mean
+    gains = printed(launch(2, DEMOS / "first_analysis.py"))
+    assert gains == pytest.approx([1016, 10399, 12014], rel=FOUR_DIGITS)
 
 
 def test_cylinder_wake(launch, tmp_path):
     strouhal, exponent, *gains = printed(launch(1, DEMOS / "cylinder_wake.py", tmp_path, 1.8))
-    assert strouhal == pytest.approx(0.164, rel=0.03)
-    assert abs(exponent) < 0.01
-    assert len(gains) == 3
-    assert all(10 < gain < 1e4 for gain in gains)
+    assert (strouhal, exponent) == (0.1617, -0.0013)
+    assert gains == pytest.approx([67.90, 89.67, 121.78], abs=0.011)
 
 
 def test_helical_jet(launch, tmp_path):
     gains = printed(launch(1, DEMOS / "helical_jet.py", tmp_path, 3))
-    assert gains[4] > 2 * gains[0]  # at low frequency, helical forcing is amplified more
-    assert fm.load(tmp_path).gain("mean", 0.5) == pytest.approx(gains[7], abs=0.06)
+    by_wavenumber = fm.load(tmp_path / "earlier" / "001"), fm.load(tmp_path)
+    stored = [
+        results.gain(kind, ratio)
+        for results in by_wavenumber
+        for ratio in (0.1, 0.5)
+        for kind in ("mean-flow", "mean")
+    ]
+    pinned = [26.8319, 26.4089, 542.608, 2492.91, 936.803, 824.426, 256.576, 328.379]
+    assert stored == pytest.approx(pinned, rel=FOUR_DIGITS)
+    assert gains == pytest.approx(stored, abs=0.06)
+
+
+def test_mathieu(launch, tmp_path):
+    gains = printed(launch(1, DEMOS / "mathieu.py", tmp_path))
+    assert gains == pytest.approx([10.000, 13.331, 13.328], rel=FOUR_DIGITS)
+
+
+def test_own_equations(launch, tmp_path):
+    gains = printed(launch(1, DEMOS / "own_equations.py", tmp_path))
+    assert gains == pytest.approx([6.2729, 1.8090], rel=FOUR_DIGITS)
 
 
 def test_the_paper_demo_draws_everything_and_resumes(demo, tmp_path, monkeypatch, contents):
@@ -88,6 +108,8 @@ def test_the_paper_demo_draws_everything_and_resumes(demo, tmp_path, monkeypatch
         changes={"flow.reynolds": 100, "base_flow.harmonics": 2},
     )
     jets = {name: paper.jet(name) for name in runs.PEAKS}
+    peaks = [jets[name]["projection"].gain("mean", 0.5) for name in ("weak", "strong")]
+    assert peaks == pytest.approx([4.17619, 7.96187], rel=FOUR_DIGITS)
     for record in jets["strong"]["marched"].values():
         assert record.facts["marching"] == pytest.approx(record.facts["hill"], rel=0.01)
     for name, figure in demo("figures").figures(jets):
@@ -102,13 +124,14 @@ def test_the_paper_demo_draws_everything_and_resumes(demo, tmp_path, monkeypatch
 
 @pytest.mark.paper
 @pytest.mark.parametrize("name", WITHIN)
-def test_published_values(name, demo):
-    assert_published(demo, name, ROOT / "build" / "validation", 1.0)
+def test_published_values(name, demo, tmp_path):
+    assert_published(demo, name, tmp_path, 1.0)
 
 
 @pytest.fixture
-def paper(demo):
-    return demo("runs").full(ROOT / "build" / "paper-full")
+def paper(demo, tmp_path):
+    """A new folder each time: one that held records would replay them, and test nothing."""
+    return demo("runs").full(tmp_path)
 
 
 @pytest.mark.paper

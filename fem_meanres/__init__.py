@@ -1,69 +1,21 @@
-"""Mean resolvent analysis of time-periodic flows. The names below are the public interface."""
+"""Mean resolvent analysis of time-periodic flows. `_interface.py` lists the public names.
 
-from fem_meanres import _stack  # noqa: F401 - it must come first
+Importing the package loads the numerical libraries, in the order they need. That takes seconds,
+so the `fem-meanres` command puts it off until it has read its arguments and can answer Ctrl-C.
+"""
 
-# isort: split
-from fem_meanres.analyses.adaptive import project_adaptively
-from fem_meanres.analyses.modes import Modes, alignment
-from fem_meanres.analyses.projection import Projection, project
-from fem_meanres.analyses.stability import Spectrum, eigenvalues, floquet
-from fem_meanres.analyses.svd import randomized_svd, svd
-from fem_meanres.baseflow.flow import BaseFlow
-from fem_meanres.baseflow.harmonic_balance import harmonic_balance
-from fem_meanres.baseflow.limit_cycle import limit_cycle
-from fem_meanres.baseflow.marching import march_to_periodic, trajectory
-from fem_meanres.baseflow.steady import steady_state
-from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.exchange import from_matrices
-from fem_meanres.export import export_matrices, import_matrices
-from fem_meanres.linearisation import Linearisation, linearise
-from fem_meanres.operators.hill import HillOperator
-from fem_meanres.operators.marching import MarchingResolvent, SteppedResolvent
-from fem_meanres.operators.periodic import HarmonicResolvent, MeanResolvent, NeumannResolvent
-from fem_meanres.operators.resolvent import MeanFlowResolvent, MeanJacobianResolvent
-from fem_meanres.results.results import Results, load
-from fem_meanres.study.analyse import analyse
-from fem_meanres.study.compare import compare
-from fem_meanres.study.run import run, solve
-from fem_meanres.systems.forms import FormSystem
+import importlib
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "BaseFlow",
-    "ConvergenceError",
-    "FormSystem",
-    "HarmonicResolvent",
-    "HillOperator",
-    "InputError",
-    "Linearisation",
-    "MarchingResolvent",
-    "MeanFlowResolvent",
-    "MeanJacobianResolvent",
-    "MeanResolvent",
-    "Modes",
-    "NeumannResolvent",
-    "Projection",
-    "Results",
-    "Spectrum",
-    "SteppedResolvent",
-    "alignment",
-    "analyse",
-    "compare",
-    "eigenvalues",
-    "export_matrices",
-    "floquet",
-    "from_matrices",
-    "harmonic_balance",
-    "import_matrices",
-    "limit_cycle",
-    "linearise",
-    "load",
-    "march_to_periodic",
-    "project",
-    "project_adaptively",
-    "randomized_svd",
-    "run",
-    "solve",
-    "steady_state",
-    "svd",
-    "trajectory",
-]
+from fem_meanres import _launch
+
+if TYPE_CHECKING or not _launch.IS_COMMAND:
+    from fem_meanres._interface import *  # noqa: F403
+    from fem_meanres._interface import __all__ as __all__
+else:
+    _launch.interrupts.listen()
+
+    def __getattr__(name: str) -> object:
+        if name.startswith("_") and name != "__all__":  # a submodule that is about to be imported
+            raise AttributeError(name)
+        return getattr(importlib.import_module("fem_meanres._interface"), name)

@@ -51,3 +51,7 @@ if not is_complex:
 # The parallelism is MPI's: a BLAS thread per core in every rank would fight over the cores.
 if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):
     threadpoolctl.threadpool_limits(1)
+
+from fem_meanres.parallel import end_job_on_uncaught_errors  # noqa: E402 - MPI follows DOLFINx
+
+end_job_on_uncaught_errors()

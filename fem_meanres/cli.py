@@ -1,26 +1,17 @@
-"""The `fem-meanres` command."""
+"""The `fem-meanres` command. Only `run` and `compare` load the numerical libraries."""
 
 import argparse
 import io
 import logging
 import sys
-import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from importlib.metadata import version
 from pathlib import Path
 
-from mpi4py import MPI
-
-from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.inputs.case import built_in_names, built_in_text, parse_setting
-from fem_meanres.log import logger
-from fem_meanres.parallel import meet
-from fem_meanres.study.compare import compare
-from fem_meanres.study.run import run
-
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_PATIENCE = 10  # seconds that a failed rank waits for the others to fail too
+from fem_meanres import _launch
+from fem_meanres.errors import INTERRUPTED, verdict
+from fem_meanres.inputs.built_in_cases import built_in_names, built_in_text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -61,56 +52,60 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace", line_buffering=True)
-    world = MPI.COMM_WORLD
     with ExitStack() as muted:
-        if world.rank > 0:
+        if _launch.rank() > 0:
             muted.enter_context(redirect_stdout(io.StringIO()))
             muted.enter_context(redirect_stderr(io.StringIO()))
         options = _parser().parse_args(arguments)
 
-    failed = world.Dup()  # where ranks meet after a failure, whatever `world` was in the middle of
+    if options.command != "init":
+        _load_libraries()
+    status, message = 0, ""
     try:
-        _dispatch(options, world.rank == 0)
+        if options.command == "init":
+            _tell(built_in_text(options.name).removesuffix("\n"))
+        else:
+            _compute(options)
     except (Exception, KeyboardInterrupt) as error:
-        status, message = _verdict(error)
-        everywhere = meet(failed, _PATIENCE)
-        if world.rank == 0 or not everywhere:
-            print(message, file=sys.stderr)
-        if not everywhere:  # the others would wait for this rank for ever
-            world.Abort(status)
-    else:
-        status = 0
-    failed.Free()
+        status, message = verdict(error)
+    if _launch.interrupts.finish():  # a library may have turned Ctrl-C into an error of its own
+        return INTERRUPTED
+    if message and _launch.rank() == 0:
+        print(message, file=sys.stderr)
     return status
 
 
-def _verdict(error: BaseException) -> tuple[int, str]:
-    """Return the exit status for an exception, and what to tell the user."""
-    match error:
-        case InputError():
-            return BAD_INPUT, f"fem-meanres: error: {error}"
-        case ConvergenceError():
-            return FAILED, f"fem-meanres: error: {error}"
-        case OSError() | MemoryError():
-            cause = str(error).rstrip(".") or "Out of memory"
-            return FAILED, f"fem-meanres: error: {cause}. Finished work is kept for the next run."
-        case KeyboardInterrupt():
-            return INTERRUPTED, "fem-meanres: interrupted. The same command resumes the run."
-    return FAILED, "".join(traceback.format_exception(error))
+def _tell(text: str) -> None:
+    if _launch.rank() == 0:
+        print(text)
 
 
-def _dispatch(options: argparse.Namespace, speaks: bool) -> None:
-    if options.command == "init":
-        text = built_in_text(options.name)
-        print(text if speaks else "", end="")
-        return
+def _load_libraries() -> None:
+    from fem_meanres import _interface  # noqa: F401 - it knows the order
+
+    # isort: split
+    from mpi4py import MPI
+
+    from fem_meanres.parallel import end_job
+
+    _launch.interrupts.loaded(end_job if MPI.COMM_WORLD.size > 1 else None)
+
+
+def _compute(options: argparse.Namespace) -> None:
+    from mpi4py import MPI
+
+    from fem_meanres import compare, run
+    from fem_meanres.inputs.case import parse_setting
+    from fem_meanres.log import logger
+    from fem_meanres.parallel import in_step
+
     if not logger.handlers:
         logger.addHandler(logging.StreamHandler(sys.stdout))
     logger.setLevel(logging.DEBUG if options.verbose else logging.INFO)
-    settings = dict(map(parse_setting, options.set))
-    if options.command == "run":
-        run(options.case, options.out, settings)
-    else:
-        compare(options.case, options.out, settings, sizes=options.sizes, elements=options.elements)
-    if speaks:
-        print(f"The report is {options.out / 'report.html'}")
+    with in_step(MPI.COMM_WORLD):
+        case, out, settings = options.case, options.out, dict(map(parse_setting, options.set))
+        if options.command == "run":
+            run(case, out, settings)
+        else:
+            compare(case, out, settings, sizes=options.sizes, elements=options.elements)
+    _tell(f"The report is {out / 'report.html'}")

@@ -148,7 +148,13 @@ def test_an_unsuitable_stack_gets_the_fix_and_no_traceback(module, text, fix, tm
     path.write_text(text)
     if "petsc" in module:
         (tmp_path / "dolfinx_solver.py").touch()
-    done = launch(1, "-m", "fem_meanres", "init", "jet-quick", env={"PYTHONPATH": str(tmp_path)})
-    assert done.returncode == 1
-    assert fix in done.stderr
-    assert "Traceback" not in done.stderr
+    env = {"PYTHONPATH": str(tmp_path)}
+    command = "-m", "fem_meanres", "run", "jet-quick", "--out", tmp_path / "out"
+    for arguments in (command, ("-c", "import fem_meanres")):
+        done = launch(1, *arguments, env=env)
+        assert done.returncode == 1
+        assert fix in done.stderr
+        assert "Traceback" not in done.stderr
+    for arguments in (["init", "jet-quick"], ["--help"], ["--version"]):
+        done = launch(1, "-m", "fem_meanres", *arguments, env=env)
+        assert (done.returncode, done.stderr) == (0, "")

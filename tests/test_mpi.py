@@ -39,13 +39,14 @@ if statuses:
 """
 ONE_RANK_FAILS = """
 import sys
+import fem_meanres as fm
 from mpi4py import MPI
-from fem_meanres import cli
+from fem_meanres import cli, parallel
 def run(*arguments):
     if MPI.COMM_WORLD.rank == 1:
         raise MemoryError
     MPI.COMM_WORLD.Barrier()
-cli.run, cli._PATIENCE = run, 0.2
+fm.run, parallel._PATIENCE = run, 0.2
 sys.exit(cli.main(["run", "jet-quick", "--out", "unused"]))
 """
 
@@ -119,7 +120,7 @@ def test_bad_input_is_reported_once_and_ends_every_rank(duct, tmp_path, launch):
 def test_a_failure_on_one_rank_ends_the_job(launch):
     done = launch(2, "-c", ONE_RANK_FAILS)
     assert done.returncode == 1
-    assert "Out of memory" in done.stderr
+    assert "MemoryError" in done.stderr
 
 
 FREED = """

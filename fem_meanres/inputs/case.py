@@ -1,7 +1,6 @@
 """Read a case from a TOML file, a built-in name or a mapping, and check it."""
 
 import copy
-import difflib
 import re
 import tomllib
 import typing
@@ -12,13 +11,14 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from fem_meanres.errors import InputError
+from fem_meanres.inputs.built_in_cases import built_in_names as built_in_names
+from fem_meanres.inputs.built_in_cases import built_in_text, suggestion
 from fem_meanres.inputs.schema import CASE_VERSION, Case
 from fem_meanres.inputs.text import read_text
 from fem_meanres.mesh.reader import BUILT_IN
 
 type CaseSource = str | Path | Mapping[str, Any] | Case
 
-_CASES = Path(__file__).parent.parent / "cases"
 _NAMED_BY_USER = ("boundaries", "mesh.parameters")  # tables whose keys keep their letter case
 _ALTERNATIVES = {
     "omegas": "omega_ratios",
@@ -44,20 +44,6 @@ _JET = {
     "output": {"region": "region"},
     "analysis": {"omega_ratios": [0.5]},
 }
-
-
-def built_in_names() -> list[str]:
-    return sorted(path.stem for path in _CASES.glob("*.toml"))
-
-
-def built_in_text(name: str) -> str:
-    """Return a built-in case as commented TOML."""
-    if name.strip().lower() not in built_in_names():
-        raise InputError(
-            f"There is no built-in case '{name}'.{_suggestion(name, built_in_names())} "
-            f"The built-in cases are {', '.join(built_in_names())}."
-        )
-    return (_CASES / f"{name.strip().lower()}.toml").read_text(encoding="utf-8")
 
 
 def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
@@ -209,7 +195,7 @@ def _explain(model: type[BaseModel], problem: Any, prefix: str) -> str:
         known = _keys_at(model, place[:-1])
         what = "section" if isinstance(problem["input"], dict) and len(place) == 1 else "key"
         homes = [name for name in model.model_fields if place[-1] in _keys_at(model, [name])]
-        hint = f" It belongs in [{homes[0]}]." if homes else _suggestion(place[-1], known)
+        hint = f" It belongs in [{homes[0]}]." if homes else suggestion(place[-1], known)
         return f"{key}: unknown {what}.{hint} The {what}s here are {', '.join(known)}."
     if problem["type"] == "missing":
         return f"{key}: this key is required."
@@ -227,8 +213,3 @@ def _keys_at(model: Any, place: list[str]) -> list[str]:
         options = (annotation, *typing.get_args(annotation))
         model = next((option for option in options if hasattr(option, "model_fields")), None)
     return list(model.model_fields) if model else []
-
-
-def _suggestion(typed: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(typed.lower(), known, n=1)
-    return f" Did you mean '{close[0]}'?" if close else ""

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy import sparse
 from small_systems import error, mathieu, plain_matrices, random_matrices
 
 import fem_meanres as fm
@@ -104,3 +105,26 @@ def test_a_double_gain_of_a_large_mean_flow_is_found_twice():
     lin = fm.from_matrices(coefficients=[np.kron(np.eye(2), half)])
     exact = 1 / np.linalg.svd(0.3j * np.eye(60) - half, compute_uv=False)[-1]
     assert fm.svd(fm.MeanFlowResolvent(lin, 0.3), 2).gains == pytest.approx([exact] * 2, rel=1e-5)
+
+
+def crowd(size, best, second):
+    """Uncoupled modes whose gains at ω = 0 are `second`, `best`, and a crowd of lesser ones."""
+    gains = np.r_[second, best, np.linspace(0.05, 0.9 * second, size - 2)]
+    return fm.from_matrices(omega=1, coefficients=[sparse.diags_array(-1 / gains)])
+
+
+@pytest.mark.parametrize("size", [40, 4000])
+@pytest.mark.parametrize("second", [0.3, 0.99])
+def test_the_start_does_not_choose_the_gain(size, second):
+    resolvent = fm.MeanResolvent(crowd(size, 1, second), 0, 1)
+    exactly_the_second = resolvent.inputs.take(np.eye(size, 1, dtype=complex))
+    start = fm.Modes(np.array([second]), exactly_the_second, exactly_the_second)
+    assert fm.svd(resolvent, start=start).gains == pytest.approx([1], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_gain_just_above_a_plateau(method):
+    """A random forcing has a tiny residual here, and the plateau's gain."""
+    rates = np.r_[-1 / 1.01, -np.ones(4999)]
+    lin = fm.from_matrices(omega=1, coefficients=[sparse.diags_array(rates)])
+    assert method(fm.MeanResolvent(lin, 0, 0)).gains == pytest.approx([1.01], rel=1e-6)

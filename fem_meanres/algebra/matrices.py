@@ -96,8 +96,8 @@ def multiply(matrix: PETSc.Mat, block: NDArray, adjoint: bool = False) -> NDArra
     return result[:, 0] if block.ndim == 1 else result
 
 
-class Context:
-    """A linear function of blocks, as the context of a PETSc matrix or preconditioner."""
+class _Context:
+    """A linear function of blocks, as the context of a PETSc matrix."""
 
     def __init__(self, action: Action) -> None:
         self._action = action
@@ -105,10 +105,8 @@ class Context:
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._action(x.array_r[:, None])[:, 0]
 
-    apply = mult
-
 
 def shell(space: Space, action: Action) -> PETSc.Mat:
     """Present a linear function of blocks as a square PETSc matrix."""
     sizes = space.local_size, space.size
-    return PETSc.Mat().createPython((sizes, sizes), Context(action), comm=space.comm).setUp()
+    return PETSc.Mat().createPython((sizes, sizes), _Context(action), comm=space.comm).setUp()

@@ -1,18 +1,20 @@
 """The leading singular values of a resolvent, from Rᴴ M_y R ψ = λ² M_f ψ."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from fem_meanres.algebra.matrices import Context, shell
+from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.space import inner
-from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, orthonormalising, sizes
+from fem_meanres.analyses.block_lanczos import leading_modes, random_witnesses
+from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
 from fem_meanres.analyses.slepc import eigenpairs
-from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.errors import InputError
 from fem_meanres.operators.resolvent import MeanFlowResolvent, Resolvent
 
-_MOST_ROUNDS = 40
+_RUNNERS_UP = 0.05  # their weight in a warm start, where the first mode has 1
 _STEERING = 100  # how much looser than a forward solve an adjoint one may be
 
 
@@ -25,7 +27,7 @@ def svd(
         resolvent: The operator.
         modes: How many.
         start: The modes of a similar operator, from which a periodic one's search for a single
-            mode starts. By default, the mean-flow modes.
+            mode starts. By default, the mean-flow modes. It affects the time, not the result.
         tolerance: The relative accuracy of the gains. The modes have about its square root.
     """
     check_count(resolvent, modes)
@@ -41,7 +43,7 @@ def svd(
         return randomized_svd(resolvent, modes, oversampling=2, tolerance=tolerance)
     if start is None:
         start = _rough_mean_flow_modes(resolvent, 3)
-    return _davidson(resolvent, _first_guess(resolvent, start), tolerance)
+    return _warm_started(resolvent, start, tolerance)
 
 
 def _rough_mean_flow_modes(resolvent: Resolvent, modes: int) -> Modes:
@@ -63,16 +65,15 @@ def _best(resolvent: Resolvent, forcings: NDArray, modes: int) -> Modes:
 
 
 def _pulled_back(resolvent: Resolvent, responses: NDArray) -> NDArray:
-    return resolvent.apply_adjoint(resolvent.weigh_output(responses))
+    """Multiply by M_f⁻¹RᴴM_y, the adjoint of R in the two norms."""
+    return resolvent.unweigh_input(resolvent.apply_adjoint(resolvent.weigh_output(responses)))
 
 
 def _krylov_schur(resolvent: Resolvent, modes: int, tolerance: float) -> NDArray:
     """For an operator that is cheap to apply: converge the modes tightly."""
     space = resolvent.inputs
     eps = SLEPc.EPS().create(space.comm)
-    eps.setOperators(
-        shell(space, lambda f: resolvent.unweigh_input(_pulled_back(resolvent, resolvent.apply(f))))
-    )
+    eps.setOperators(shell(space, lambda f: _pulled_back(resolvent, resolvent.apply(f))))
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     eps.setDimensions(modes, min(2 * modes + 10, space.size))
     eps.setTolerances(tolerance, 300)
@@ -87,84 +88,50 @@ def _largest_beyond(resolvent: Resolvent, found: Modes) -> float:
     while len(responses) < 7 and (f := beyond(resolvent, basis, f)).shape[1]:
         basis = np.hstack([basis, f])
         responses.append(resolvent.apply(f))
-        f = resolvent.unweigh_input(_pulled_back(resolvent, responses[-1]))
+        f = _pulled_back(resolvent, responses[-1])
     fresh = basis[:, len(found.gains) :]
     return float(optimal_combinations(resolvent, fresh, np.hstack(responses), 1)[0].gains[0])
 
 
-def _first_guess(resolvent: Resolvent, start: Modes) -> NDArray:
-    """Guess the response, which changes less between operators than the forcing does.
-
-    A little of everything is mixed in, lest a symmetry hide the optimum from the guess.
-    """
+def _warm_started(resolvent: Resolvent, start: Modes, tolerance: float) -> Modes:
+    """For an operator that is dear: begin at the response, which changes less than the forcing."""
     copies = resolvent.outputs.size // resolvent.comm.allreduce(len(start.responses))
-    weights = np.where(np.arange(len(start.gains)) == 0, 1, 0.05)
-    guess = np.tile(start.responses @ weights, copies)[:, None] / copies**0.5
-    noise = resolvent.outputs.random(1, seed=1)
-    return guess + 0.05 * noise / (sizes(resolvent, noise, resolvent.weigh_output)[0] or 1)
+    weights = np.where(np.arange(len(start.gains)) == 0, 1, _RUNNERS_UP)
+    response = np.tile(start.responses @ weights, copies)[:, None]
+    steer, witness = _Steering(resolvent), random_witnesses(resolvent, 1, seed=1)
+    return leading_modes(resolvent, 1, steer(response), witness, steer, tolerance)
 
 
-class _Normal:
-    """The product with Rᴴ M_y R, which remembers every forcing and its response.
+class _Steering:
+    """The product with M_f⁻¹RᴴM_y, by loose solves.
 
-    The gains are taken from those responses, so the adjoint solves only steer the iteration and
-    can be loose. Each is for just the part of a response that is new, and as much looser again as
-    that part is smaller.
+    The gains are taken from forward responses, so the adjoint solves only steer the iteration.
+    Each is for just the part of a response that is new, and as much looser again as that part is
+    smaller.
     """
 
     def __init__(self, resolvent: Resolvent) -> None:
-        self.resolvent = resolvent
-        self.forcings = self._images = np.empty((resolvent.inputs.local_size, 0), complex)
-        self.responses = self._seen = np.empty((resolvent.outputs.local_size, 0), complex)
+        self._resolvent = resolvent
+        self._seen = np.empty((resolvent.outputs.local_size, 0), complex)
+        self._images = np.empty((resolvent.inputs.local_size, 0), complex)
 
-    def __call__(self, f: NDArray) -> NDArray:
-        self.forcings = np.hstack([self.forcings, f])
-        self.responses = np.hstack([self.responses, self.resolvent.apply(f)])
-        return self.pull_back(self.responses[:, -1:])
+    def __call__(self, responses: NDArray) -> NDArray:
+        resolvent, known, largest_share = self._resolvent, self._seen.shape[1], 0.0
+        for response in responses.T:
+            rest = response - self._seen @ self._coordinates(response)
+            rest -= self._seen @ self._coordinates(rest)
+            whole, new = sizes(resolvent, np.column_stack([response, rest]), resolvent.weigh_output)
+            if new > 1e-8 * whole:
+                self._seen = np.column_stack([self._seen, rest / new])
+                largest_share = max(largest_share, new / whole)
+        if largest_share:
+            with resolvent.loosened(_STEERING / largest_share):
+                images = _pulled_back(resolvent, self._seen[:, known:])
+            self._images = np.hstack([self._images, images])
+        return self._images @ self._coordinates(responses)
 
-    def pull_back(self, y: NDArray) -> NDArray:
-        resolvent = self.resolvent
-        known = inner(resolvent.comm, self._seen, resolvent.weigh_output(y))
-        rest, image = y - self._seen @ known, self._images @ known
-        whole, new = sizes(resolvent, np.hstack([y, rest]), resolvent.weigh_output)
-        if not new > 1e-8 * whole:
-            return image
-        with resolvent.loosened(_STEERING * whole / new):
-            fresh = _pulled_back(resolvent, rest / new)
-        self._seen = np.hstack([self._seen, rest / new])
-        self._images = np.hstack([self._images, fresh])
-        return image + new * fresh
-
-
-def _davidson(resolvent: Resolvent, guess: NDArray, tolerance: float) -> Modes:
-    """For an operator that is dear: test for convergence after every product.
-
-    With M_f⁻¹ as its preconditioner, Davidson's method builds the same space as Lanczos's. SLEPc
-    measures residuals in the Euclidean norm, so the unknowns are scaled to unit weight.
-    """
-    space, normal = resolvent.inputs, _Normal(resolvent)
-    diagonal = resolvent.linearisation.input_weight.getDiagonal().array.real
-    scale = np.resize(diagonal**-0.5, space.local_size)[:, None]
-    weight = shell(space, lambda x: scale * resolvent.weigh_input(scale * x))
-    eps = SLEPc.EPS().create(space.comm)
-    eps.setOperators(shell(space, lambda x: scale * normal(scale * x)), weight)
-    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setType(SLEPc.EPS.Type.GD)
-    eps.setGDInitialSize(1)
-    eps.setDimensions(1, min(32, space.size))
-    eps.setTolerances(tolerance**0.5, 200)
-    pc = eps.getST().getKSP().getPC()
-    eps.getST().setType(SLEPc.ST.Type.PRECOND)
-    eps.getST().setPreconditionerMat(weight)
-    pc.setType(PETSc.PC.Type.PYTHON)
-    pc.setPythonContext(Context(lambda x: resolvent.unweigh_input(x / scale) / scale))
-    first = resolvent.unweigh_input(normal.pull_back(guess))
-    if not sizes(resolvent, first, resolvent.weigh_input)[0] > 0:  # nothing reaches the output
-        return _best(resolvent, beyond(resolvent, first[:, :0], space.random(1, seed=1)), 1)
-    eigenpairs(eps, 1, first / scale, "gains")
-    change = orthonormalising(resolvent, normal.forcings)
-    forcings, responses = normal.forcings @ change, normal.responses @ change
-    return optimal_combinations(resolvent, forcings, responses, 1)[0]
+    def _coordinates(self, responses: NDArray) -> NDArray:
+        return inner(self._resolvent.comm, self._seen, self._resolvent.weigh_output(responses))
 
 
 def randomized_svd(
@@ -182,24 +149,8 @@ def randomized_svd(
     """
     check_count(resolvent, modes)
     width = min(modes + max(oversampling, 0), resolvent.inputs.size)
-    fresh = resolvent.unweigh_input(resolvent.inputs.random(width, seed))
-    basis = images = fresh[:, :0]
-    responses = np.empty((resolvent.outputs.local_size, 0), complex)
-    for _ in range(_MOST_ROUNDS):
-        fresh = beyond(resolvent, basis, fresh)
-        if not fresh.shape[1]:
-            break
-        answered = resolvent.apply(fresh)
-        image = resolvent.unweigh_input(_pulled_back(resolvent, answered))
-        basis, responses, images = (
-            np.hstack(pair) for pair in ((basis, fresh), (responses, answered), (images, image))
-        )
-        found, gamma = optimal_combinations(resolvent, basis, responses, width)
-        fresh = images @ gamma[:, :width]
-        fresh -= basis @ inner(resolvent.comm, basis, resolvent.weigh_input(fresh))
-        goal = np.maximum(tolerance**0.5 * found.gains**2, 1e-13 * found.gains[0] ** 2)
-        unconverged = sizes(resolvent, fresh, resolvent.weigh_input) > goal
-        if not unconverged[:modes].any():
-            return Modes(found.gains[:modes], found.forcings[:, :modes], found.responses[:, :modes])
-        fresh = fresh[:, unconverged]
-    raise ConvergenceError("The randomized SVD did not converge. Raise `oversampling`.")
+    witnesses, pull_back = (
+        random_witnesses(resolvent, width, seed),
+        partial(_pulled_back, resolvent),
+    )
+    return leading_modes(resolvent, modes, witnesses[:, :0], witnesses, pull_back, tolerance)

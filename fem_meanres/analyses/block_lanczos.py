@@ -1,0 +1,138 @@
+"""Block Lanczos iteration for the leading gains, with a check that none is hidden from it.
+
+A small residual shows that a gain is a gain, not that it is the largest: an iteration never finds a
+mode of which its start has nothing. So the start includes random forcings, the *witnesses*, which
+have something of every mode. With A = M_f⁻¹RᴴM_yR, an orthonormal basis V, A V = V H + E and a
+witness v = V c, any mode A u = t u that lies outside the basis obeys
+
+    ⟨u, v⟩ = ⟨u, E (t − H)⁻¹ c⟩,    so that    |⟨u, v⟩| ≤ ‖E (t − H)⁻¹ c‖.
+
+The iteration ends when that bound is smaller than a random ⟨u, v⟩ can plausibly be.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import gammaincinv
+
+from fem_meanres.algebra.matrices import Action
+from fem_meanres.algebra.space import inner
+from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
+from fem_meanres.errors import ConvergenceError
+from fem_meanres.operators.resolvent import Resolvent
+
+_MOST_ROUNDS = 150
+_MISSING = 1e-4  # the chance that the witnesses have too little of a mode to show it
+_ZERO = 1e-13  # a squared gain below this share of the largest is round-off
+_LEVELS = (1, 1.1, 2, 10)  # the bound falls as t rises, but need not do so steadily
+
+
+def random_witnesses(resolvent: Resolvent, count: int, seed: int) -> NDArray:
+    """Return random forcings whose product with any unit forcing has a variance of about 1.
+
+    They are M_f⁻¹ D^½ g, where D is the diagonal of M_f, so the unknowns' units do not matter.
+    """
+    diagonal = resolvent.linearisation.input_weight.getDiagonal().array.real
+    scale = np.resize(diagonal**0.5, resolvent.inputs.local_size)[:, None]
+    return resolvent.unweigh_input(scale * resolvent.inputs.random(count, seed))
+
+
+def leading_modes(
+    resolvent: Resolvent,
+    count: int,
+    guesses: NDArray,
+    witnesses: NDArray,
+    pull_back: Action,
+    tolerance: float,
+) -> Modes:
+    """Grow a basis from the guesses and the witnesses until the leading modes are certain.
+
+    `pull_back` multiplies a block of responses by M_f⁻¹RᴴM_y.
+    """
+    space, fresh = _Basis(resolvent, pull_back), np.hstack([guesses, witnesses])
+    followed = max(count, witnesses.shape[1])
+    for _ in range(_MOST_ROUNDS):
+        if not space.extend(fresh):
+            break
+        residuals, unconverged = space.residuals(followed, tolerance)
+        doubts = space.doubts(witnesses, count, tolerance)
+        if not unconverged[:count].any() and not doubts.shape[1]:
+            return space.modes(count)
+        # With several witnesses, the residuals that are followed already carry them all on.
+        is_carried = followed > 1 and unconverged[:count].any()
+        fresh = np.hstack([residuals[:, unconverged], doubts[:, :0] if is_carried else doubts])
+    raise ConvergenceError(
+        f"The SVD did not converge in a basis of {space.size} forcings, as happens when many gains "
+        "are nearly equal. Ask for more modes, or loosen the tolerance."
+    )
+
+
+class _Basis:
+    """Orthonormal forcings V with their responses, their images A V and their Ritz pairs."""
+
+    def __init__(self, resolvent: Resolvent, pull_back: Action) -> None:
+        self._resolvent, self._pull_back = resolvent, pull_back
+        self._forcings = self._images = np.empty((resolvent.inputs.local_size, 0), complex)
+        self._responses = np.empty((resolvent.outputs.local_size, 0), complex)
+        self._reduced = np.empty((0, 0), complex)
+
+    @property
+    def size(self) -> int:
+        return self._forcings.shape[1]
+
+    def extend(self, forcings: NDArray) -> bool:
+        """Add what is new in some forcings, and return whether anything was."""
+        resolvent = self._resolvent
+        fresh = beyond(resolvent, self._forcings, forcings)
+        if not (added := fresh.shape[1]):
+            return False
+        answered = resolvent.apply(fresh)
+        self._forcings = np.hstack([self._forcings, fresh])
+        self._responses = np.hstack([self._responses, answered])
+        self._images = np.hstack([self._images, self._pull_back(answered)])
+        self._reduced = np.pad(self._reduced, (0, added))
+        self._reduced[:, -added:] = inner(
+            resolvent.comm, self._responses, resolvent.weigh_output(answered)
+        )
+        squares, gamma = np.linalg.eigh(self._reduced, UPLO="U")
+        self._squares, self._gamma = np.maximum(squares[::-1], 0), gamma[:, ::-1]
+        return True
+
+    def modes(self, count: int) -> Modes:
+        return optimal_combinations(self._resolvent, self._forcings, self._responses, count)[0]
+
+    def residuals(self, count: int, tolerance: float) -> tuple[NDArray, NDArray[np.bool_]]:
+        """Return the residuals of the leading Ritz pairs, and which of them are too large."""
+        residuals = self._leftover(self._gamma[:, :count])
+        goal = np.maximum(tolerance**0.5 * self._squares[:count], _ZERO * self._squares[0])
+        return residuals, self._sizes(residuals) > goal
+
+    def doubts(self, witnesses: NDArray, count: int, tolerance: float) -> NDArray:
+        """Return the directions in which a gain above the last one wanted may still hide."""
+        resolvent, squares = self._resolvent, self._squares
+        level = max((1 + tolerance**0.5) * squares[count - 1], _ZERO * squares[0])
+        if level == 0:  # random forcings get no response, so none does
+            return witnesses[:, :0]
+        # The modes that are known are set aside, since the bound has a pole at each.
+        near = max(count, int((squares > level / 2).sum()))
+        unknown = np.ones(self.size, bool)
+        unknown[count:near] = self.residuals(near, tolerance)[1][count:]
+        unknown[:count] = False
+        gamma = self._gamma[:, unknown]
+        c = gamma.conj().T @ inner(resolvent.comm, self._forcings, resolvent.weigh_input(witnesses))
+        least_plausible = gammaincinv(witnesses.shape[1], _MISSING)  # of Σ|⟨u, v⟩|²
+        for t in level * np.array(_LEVELS):
+            bound = self._leftover(gamma @ (c / (t - squares[unknown, None])))
+            gram = inner(resolvent.comm, bound, resolvent.weigh_input(bound))
+            weights, directions = np.linalg.eigh(gram)
+            if weights[-1] > least_plausible:
+                return bound @ directions[:, weights > least_plausible]
+        return witnesses[:, :0]
+
+    def _leftover(self, weights: NDArray) -> NDArray:
+        """Return E times some weights: the part of their image that lies outside the basis."""
+        image, resolvent = self._images @ weights, self._resolvent
+        inside = inner(resolvent.comm, self._forcings, resolvent.weigh_input(image))
+        return image - self._forcings @ inside
+
+    def _sizes(self, forcings: NDArray) -> NDArray:
+        return sizes(self._resolvent, forcings, self._resolvent.weigh_input)

@@ -12,11 +12,7 @@ from scipy import sparse
 from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
-
-
-def compile_form(form: ufl.Form, dtype: Any) -> fem.Form:
-    # Groups of ranks may compile one form at once, and the later ones wait for the first.
-    return fem.form(form, dtype=dtype, jit_options={"timeout": 600})
+from fem_meanres.systems.compiling import compile_form
 
 
 def space_of(V: fem.FunctionSpace) -> Space:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fem_meanres.errors import InputError
 from fem_meanres.systems.assembly import set_values, space_of
+from fem_meanres.systems.compiling import compile_expression
 from fem_meanres.systems.forms import FormSystem
 
 type Fields = dict[str, NDArray]
@@ -104,10 +105,7 @@ class NodalFields:
 
     def _compiled(self, expression: ufl.core.expr.Expr) -> fem.Expression:
         points = self._nodal.element.interpolation_points
-        options = {"timeout": 600}
-        return fem.Expression(
-            expression, points, self.comm, jit_options=options, dtype=self.system.state.dtype
-        )
+        return compile_expression(self.comm, expression, points, self.system.state.dtype)
 
     def _at_nodes(self, expression: fem.Expression) -> NDArray:
         width = sum(self._sizes.values())

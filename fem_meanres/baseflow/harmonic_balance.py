@@ -7,9 +7,11 @@ from dataclasses import replace
 from numpy.typing import NDArray
 
 from fem_meanres.baseflow.balance import Balance
+from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.marching import drive_frequency, periods_of
 from fem_meanres.baseflow.newton import Root, continuation, newton
+from fem_meanres.baseflow.rescaled import in_natural_units, without_penalties
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -42,16 +44,18 @@ def harmonic_balance(
     if not start.harmonics and harmonics > _FEW:
         ways.reverse()
     try:
-        return ways[0](system, start, harmonics, tolerance)
+        flow = ways[0](system, start, harmonics, tolerance)
     except ConvergenceError as error:
         say(system.space.comm, f"Harmonic balance starts again from another guess. {error}")
-    try:
-        return ways[1](system, start, harmonics, tolerance)
-    except ConvergenceError as error:
-        raise ConvergenceError(
-            f"No periodic flow was found. {error} "
-            "Try more harmonics, a finer mesh or a weaker drive."
-        ) from None
+        try:
+            flow = ways[1](system, start, harmonics, tolerance)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"No periodic flow was found. {error} "
+                "Try more harmonics, a finer mesh or a weaker drive."
+            ) from None
+    warn_of_dropped_drive(system, flow)
+    return flow
 
 
 def _by_continuation(system: System, flow: BaseFlow, harmonics: int, tolerance: float) -> BaseFlow:
@@ -77,6 +81,17 @@ def balance(
 
     From the steady flow, F(start) is the drive, so that λ scales its amplitude.
     """
+    if system.small and not start.harmonics:  # the variables' sizes show only once they move
+        start = _balance(system, start, harmonics, max(tolerance, _ON_THE_WAY), continued)
+    scaled = in_natural_units(system, start) if system.small else without_penalties(system, start)
+    if scaled is None:
+        return _balance(system, start, harmonics, tolerance, continued)
+    return scaled.outward(_balance(scaled, scaled.inward(start), harmonics, tolerance, continued))
+
+
+def _balance(
+    system: System, start: BaseFlow, harmonics: int, tolerance: float, continued: bool
+) -> BaseFlow:
     equations = Balance(system, start, harmonics)
     initial = equations.residual(equations.start)
 

@@ -12,6 +12,7 @@ from fem_meanres.algebra.space import inner, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import balance
 from fem_meanres.baseflow.marching import trajectory
+from fem_meanres.baseflow.recurrence import can_integrate, kicked, off_rest, recurrences
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -19,6 +20,11 @@ from fem_meanres.systems.system import System
 _STEPS = 48  # in a period of the linear mode
 _KICK = 0.2  # the mode's first amplitude, relative to the steady state
 _MOST_PERIODS = 500
+_MOST_GUESSES = 5  # each from twice as long an integration as the last
+
+
+class _FellError(ConvergenceError):
+    """Newton's method found the steady flow, as it does from an oscillation that still grows."""
 
 
 def limit_cycle(
@@ -36,7 +42,8 @@ def limit_cycle(
         start: A periodic flow close to the orbit, or else the steady flow.
         harmonics: How many harmonics to solve for.
         mode: With a steady start, its unstable eigenvalue and eigenvector. The mode is marched
-            until it saturates, and Newton's method takes over from there.
+            until it saturates, and Newton's method takes over from there. A small
+            `OdeSystem` needs none: it is integrated from its initial state.
         tolerance: On the residual, relative to the size of the equations' terms.
     """
     if system.omega is not None:
@@ -47,6 +54,8 @@ def limit_cycle(
     if start.omega is not None:
         guess = BaseFlow(start.space, start.coefficients, start.omega, self_sustained=True)
         return _corrected(system, guess, harmonics, tolerance)
+    if can_integrate(system):
+        return _by_integration(system, start.mean, mode, harmonics, tolerance)
     if mode is None:
         raise InputError("A steady start needs `mode`, its unstable eigenvalue and eigenvector.")
     if not (mode[0].real > 0 and abs(mode[0].imag) > 1e-6 * abs(mode[0])):
@@ -60,11 +69,46 @@ def limit_cycle(
     raise ConvergenceError("The oscillation did not settle on a periodic flow. Try more harmonics.")
 
 
+def _by_integration(
+    system: System,
+    steady: NDArray,
+    mode: tuple[complex, NDArray] | None,
+    harmonics: int,
+    tolerance: float,
+) -> BaseFlow:
+    """Follow a small ODE from its growing mode if one is given, or else from its initial state."""
+    if mode is not None and mode[0].real > 0:
+        q = kicked(system, steady, _real_shape(system.space.comm, mode[1]))
+    else:
+        q = off_rest(system, system.initial_state())
+    failures = 0
+    try:
+        for guess in recurrences(system, q, harmonics):
+            try:
+                return _corrected(system, guess, harmonics, tolerance)
+            except _FellError:
+                continue
+            except ConvergenceError:
+                failures += 1
+                if failures == _MOST_GUESSES:
+                    raise
+    except ConvergenceError as error:
+        cause = error
+    raise ConvergenceError(
+        f"No limit cycle was found. {cause} Try more harmonics, or another `initial` state."
+    )
+
+
+def _real_shape(comm: MPI.Comm, vector: NDArray) -> NDArray:
+    """Turn a mode's phase so that its real part is as large as it can be, and return that."""
+    return (vector * np.exp(-0.5j * np.angle(inner(comm, vector.conj(), vector)))).real
+
+
 def _corrected(system: System, guess: BaseFlow, harmonics: int, tolerance: float) -> BaseFlow:
     flow = balance(system, guess, harmonics, tolerance, continued=False)
     before, after = (norms(system.space.comm, f.coefficients[1]) for f in (guess, flow))
     if after < 1e-2 * before or not (flow.omega or 0) > 0:
-        raise ConvergenceError("Newton's method fell from the orbit onto the steady flow.")
+        raise _FellError("Newton's method fell from the orbit onto the steady flow.")
     return flow
 
 
@@ -74,10 +118,10 @@ def _saturating(
     """March from the mode, and yield a period's Fourier series each time it has settled further."""
     comm, steps = system.space.comm, max(_STEPS, 4 * harmonics)
     dt = 2 * np.pi / (steps * abs(eigenvalue.imag))
-    # Turn the mode's phase so that its real part is as large as it can be.
-    shape = (vector * np.exp(-0.5j * np.angle(inner(comm, vector.conj(), vector)))).real
+    shape = _real_shape(comm, vector)
     peak, scale = (comm.allreduce(abs(q).max(initial=0), MPI.MAX) for q in (shape, steady))
-    states = trajectory(system, steady + _KICK * (scale or 1) * shape / peak, dt, tolerance=1e-2)
+    start = steady + _KICK * scale * shape / peak if scale else kicked(system, steady, shape)
+    states = trajectory(system, start, dt, tolerance=1e-2)
 
     settled = 0.1 * min(eigenvalue.real * steps * dt, 0.3)  # a tenth of the growth in a period
     signal: list[float] = []

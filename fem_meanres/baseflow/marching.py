@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.space import inner, norms
+from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.baseflow.rescaled import in_natural_units
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -129,9 +131,15 @@ def march_to_periodic(
     if periods < 1:
         raise InputError(f"`periods` must be at least 1, not {periods}.")
     start.check_on(system.space)
-    flows = periods_of(system, start.at(0), harmonics, steps, tolerance / 10)
+    scaled = None
+    if system.small:  # a trial period shows the size of each variable
+        scaled = in_natural_units(system, next(periods_of(system, start.at(0), harmonics, steps)))
+        start = scaled.inward(start)
+    flows = periods_of(scaled or system, start.at(0), harmonics, steps, tolerance / 10)
     for flow in itertools.islice(flows, periods):
         if (change := flow.residual) is not None and change <= tolerance:
+            flow = flow if scaled is None else scaled.outward(flow)
+            warn_of_dropped_drive(system, flow)
             return flow
     raise ConvergenceError(
         f"The flow still changed by {change:.1e} in period {periods}. March more periods, or use "

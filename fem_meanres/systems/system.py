@@ -2,14 +2,24 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import Rows, identity_rows, on_one_pattern, with_values
 from fem_meanres.algebra.space import Space
+from fem_meanres.errors import InputError
 
 DRIVE_SAMPLES = 16  # averages a drive exactly if it has fewer harmonics than this
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """Outputs y = C q that are not the state itself, with their norm."""
+
+    output: Rows
+    weight: Rows
 
 
 @dataclass(frozen=True)
@@ -17,10 +27,14 @@ class Ports:
     """Where a system is forced and observed: M dq'/dt = J q' + B f, with norms on f and q'."""
 
     driven: NDArray[np.bool_]
-    """Which of the state's entries a forcing has."""
+    """Which of the state's entries a forcing has, or with `inputs`, which equations it enters."""
     input: Rows
     input_weight: Rows
     output_weight: Rows
+    """The norm of a state. With `sensors`, it is the norm of what they see."""
+    sensors: Sensors | None = None
+    inputs: Space | None = None
+    """The layout of a forcing that is not part of a state."""
 
 
 class System(ABC):
@@ -32,6 +46,8 @@ class System(ABC):
     """The angular frequency ω₀ of the drive, or None if r does not depend on t."""
     parametric: bool = True
     """Whether the drive may enter ∂r/∂q, rather than only add to r."""
+    small: bool = False
+    """Whether the unknowns are few, and each a quantity in units of its own, unlike a field's."""
 
     @abstractmethod
     def residual(self, q: NDArray, t: float) -> NDArray:
@@ -68,3 +84,14 @@ class System(ABC):
         if self.omega is None:
             return [0.0]
         return [2 * np.pi * k / (DRIVE_SAMPLES * self.omega) for k in range(DRIVE_SAMPLES)]
+
+
+def checked_frequency(omega: object) -> float | None:
+    """Return a drive's angular frequency as a float, or None if there is no drive."""
+    if omega is None:
+        return None
+    if isinstance(omega, np.ndarray) and omega.size == 1:
+        omega = omega.item()
+    if not isinstance(omega, Real) or not 0 < float(omega) < np.inf:
+        raise InputError(f"`omega` must be a positive number, not {omega!r}.")
+    return float(omega)

@@ -38,7 +38,7 @@ def measure(domain, group):
         path = nodes[:, [0, -1, 1]]
         return mesh.comm.allreduce(np.linalg.norm(np.diff(path, axis=1), axis=2).sum())
     element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
-    points, weights = basix.make_quadrature(element.cell_type, 4)
+    points, weights = basix.make_quadrature(element.cell_type, 2 * domain.data.order)
     nodes = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, 2, owned), :2]
     jacobians = np.einsum("iqn,cnj->cqij", element.tabulate(1, points)[1:], nodes)
     return mesh.comm.allreduce((np.linalg.det(jacobians) @ weights).sum())

@@ -52,12 +52,17 @@ def write_msh(path, points, cells, lines=((1, 1, 2),)):
     return write(path, text)
 
 
-def save(geo, version=4.1, binary=False):
+def save(geo, version=4.1, binary=False, partitions=0, **options):
+    """Mesh a .geo file and save it, as a user of gmsh would."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.open(str(geo))
+        for name, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
         gmsh.model.mesh.generate(2)
+        if partitions:
+            gmsh.model.mesh.partition(partitions)
         gmsh.option.setNumber("Mesh.MshFileVersion", version)
         gmsh.option.setNumber("Mesh.Binary", binary)
         gmsh.write(str(geo.with_suffix(".msh")))
@@ -223,7 +228,6 @@ def test_damaged_files(geo, binary):
         ("Extrude {0, 0, 1} { Surface{1}; }", "three-dimensional"),
         ("Rotate {{1, 0, 0}, {0, 0, 0}, 1} { Surface{:}; }", "plane z = constant"),
         ("Translate {0, -0.5, 0} { Surface{:}; }", r"r < 0, at \(0, -0.5\)"),
-        ("Mesh.ElementOrder = 3;", "order 3"),
         ("Point(9) = {0, 0 0};", "line 20: syntax error"),
         ("Point(9) = {0, 0, é};", "stray character|syntax error"),
         ("height = 5;", "overwrites the parameter height"),

@@ -6,9 +6,12 @@ from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
 from fem_meanres.mesh.data import EDGE_VERTICES, CellType, Indices, MeshData, Points, coordinates
+from fem_meanres.mesh.nodes import geometry_element
 
 # Lengths below this share of the mesh's extent are rounding error.
 _TOLERANCE = 1e-10
+# So are those below this share of its distance from the origin: the last two of 16 digits.
+_LAST_DIGITS = 1e-14
 
 
 def plane_points(points: Points, axisymmetric: bool) -> Points:
@@ -16,7 +19,7 @@ def plane_points(points: Points, axisymmetric: bool) -> Points:
     if not np.isfinite(points).all():
         raise InputError("a node has a coordinate that is NaN or infinite. Mesh it again.")
     extent = np.ptp(points, axis=0)
-    tolerance = _TOLERANCE * extent.max()
+    tolerance = max(_TOLERANCE * extent.max(), _LAST_DIGITS * abs(points).max())
     if extent[2] > tolerance:
         raise InputError(
             f"it does not lie in a plane z = constant: z goes from {points[:, 2].min():g} to "
@@ -36,10 +39,7 @@ def plane_points(points: Points, axisymmetric: bool) -> Points:
 
 def clockwise(points: Points, cells: Indices, cell_type: CellType, order: int) -> bool:
     """Whether the cells of one surface run clockwise. They must be valid and all agree."""
-    shape = basix.CellType[cell_type]
-    element = basix.create_element(
-        basix.ElementFamily.P, shape, order, basix.LagrangeVariant.equispaced
-    )
+    shape, element = basix.CellType[cell_type], geometry_element(cell_type, order)
     samples = basix.create_lattice(shape, 3 * order - 2, basix.LatticeType.equispaced, True)
     nodes = points[cells] - points[cells[:, :1]]
     signs = []
@@ -59,7 +59,7 @@ def clockwise(points: Points, cells: Indices, cell_type: CellType, order: int) -
     refuse(
         (low != high),
         "non-convex cells" if order == 1 else "non-convex or tangled curved cells",
-        "Refine the mesh there" + (", or set Mesh.HighOrderOptimize = 2" if order == 2 else ""),
+        "Refine the mesh there" + (", or set Mesh.HighOrderOptimize = 2" if order > 1 else ""),
     )
     majority = 1 if low.sum() >= 0 else -1
     refuse(low != majority, "inverted cells", "Check the surface's curve loops and mesh it again")

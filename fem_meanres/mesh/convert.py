@@ -2,37 +2,14 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from fem_meanres.errors import InputError
-from fem_meanres.mesh import checks
-from fem_meanres.mesh.data import CellType, Group, Indices, MeshData, Points, edge_keys
+from fem_meanres.mesh import checks, nodes
+from fem_meanres.mesh.data import CellType, Group, Indices, MeshData, edge_keys
 from fem_meanres.mesh.session import Block, RawMesh
-
-# Tables by the number of nodes in a cell. Their entries are positions in gmsh's node order.
-_CELL_TYPE: dict[int, CellType] = {
-    3: "triangle",
-    6: "triangle",
-    4: "quadrilateral",
-    9: "quadrilateral",
-}
-_BASIX_ORDER = {
-    3: [0, 1, 2],
-    6: [0, 1, 2, 4, 5, 3],
-    4: [0, 1, 3, 2],
-    9: [0, 1, 3, 2, 4, 7, 5, 6, 8],
-}
-_REVERSED = {
-    3: [0, 2, 1],
-    6: [0, 2, 1, 5, 4, 3],
-    4: [0, 3, 2, 1],
-    9: [0, 3, 2, 1, 7, 6, 5, 4, 8],
-}
-_HALVES = {
-    4: [[0, 1, 2], [0, 2, 3]],
-    9: [[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]],
-}
 
 
 def convert(raw: RawMesh, axisymmetric: bool) -> MeshData:
@@ -46,19 +23,22 @@ def convert(raw: RawMesh, axisymmetric: bool) -> MeshData:
         raise InputError("a cell refers to a node that is missing. It is damaged: save it again.")
     points = checks.plane_points(raw.points[by_tag[rows]], axisymmetric)
 
-    split = any(block.nodes.shape[1] in (3, 6) for block in surfaces)
+    mixed = len({block.shape for block in surfaces}) > 1
+    cell_type = "triangle" if mixed else cast(CellType, surfaces[0].shape)
     parts = []
     for block in surfaces:
-        points, part = _add_centres(points, _positions(tags, block.nodes))
-        width = part.shape[1]
-        if checks.clockwise(points, part[:, _BASIX_ORDER[width]], _CELL_TYPE[width], order):
-            part = part[:, _REVERSED[width]]
-        if split and width in _HALVES:
-            part = part[:, _HALVES[width]].reshape(2 * len(part), -1)
-        parts.append(part[:, _BASIX_ORDER[part.shape[1]]])
+        shape, places = cast(CellType, block.shape), np.array(block.places)
+        part = _positions(tags, block.nodes)
+        points, part = nodes.in_basix_order(points, part, places, shape, order)
+        if checks.clockwise(points, part, shape, order):
+            part = nodes.reversed_cells(part, shape, order)
+        if shape != cell_type:
+            part = nodes.halved(part, order)
+            checks.clockwise(points, part, cell_type, order)  # a curved half may be tangled
+        parts.append(part)
 
     cells, rows = _merge_repeats(np.concatenate(parts))
-    data = MeshData(points, cells, _CELL_TYPE[cells.shape[1]], order, ())
+    data = MeshData(points, cells, cell_type, order, ())
     checks.check_overlap(data)
 
     ends = np.cumsum([len(part) for part in parts])
@@ -72,8 +52,13 @@ def convert(raw: RawMesh, axisymmetric: bool) -> MeshData:
 
 
 def _check_contents(raw: RawMesh, surfaces: list[Block]) -> int:
-    """Check that there are groups, and cells of one supported order. Return that order."""
+    """Check that there are groups, and cells of one order. Return that order."""
     if not any(block.groups for block in raw.blocks if block.dimension == 1) and surfaces:
+        if any(dimension == 1 for dimension, _, _ in raw.groups):
+            raise InputError(
+                "its physical groups of curves are all empty. Version 2.2 loses them if "
+                "Mesh.SaveAll is set: save it again without that option, or as version 4.1."
+            )
         raise InputError(
             "it has no physical groups of curves, so its boundaries cannot be told apart. In the "
             '.geo file, add one for each boundary, as in Physical Curve("inlet") = {1, 2}; and '
@@ -85,10 +70,10 @@ def _check_contents(raw: RawMesh, surfaces: list[Block]) -> int:
             'add a surface and its group, as in Physical Surface("fluid") = {1}; then mesh in 2-D.'
         )
     orders = sorted({block.order for block in surfaces})
-    if orders not in ([1], [2]):
+    if len(orders) > 1:
         raise InputError(
             f"its cells have order {' and '.join(map(str, orders))}. "
-            "Mesh it again with Mesh.ElementOrder = 1 or 2."
+            "Mesh it again with one Mesh.ElementOrder throughout."
         )
     return orders[0]
 
@@ -97,15 +82,6 @@ def _positions(ordered: Indices, values: Indices) -> Indices:
     """Where each value is in a sorted array, or −1 if it is absent."""
     positions = np.searchsorted(ordered, values).clip(max=len(ordered) - 1)
     return np.where(ordered[positions] == values, positions, -1)
-
-
-def _add_centres(points: Points, cells: Indices) -> tuple[Points, Indices]:
-    """Give 8-node quadrilaterals the ninth node that leaves their shape as it is."""
-    if cells.shape[1] != 8:
-        return points, cells
-    centres = points[cells[:, 4:]].sum(axis=1) / 2 - points[cells[:, :4]].sum(axis=1) / 4
-    added = len(points) + np.arange(len(cells))
-    return np.vstack([points, centres]), np.column_stack([cells, added])
 
 
 def _merge_repeats(cells: Indices) -> tuple[Indices, Indices]:

@@ -67,7 +67,7 @@ class MeshData:
 
     @property
     def edges(self) -> Indices:
-        """The nodes of each edge: its lower and higher vertex, then its middle node if any."""
+        """The nodes of each edge: its lower and higher vertex, then those between, in turn."""
         return self._edge_tables[0]
 
     @property
@@ -187,10 +187,11 @@ class MeshData:
     @cached_property
     def _edge_tables(self) -> tuple[Indices, Indices]:
         vertices = EDGE_VERTICES[self.cell_type]
-        nodes = np.sort(self.cells[:, vertices], axis=2)
-        if self.order == 2:
-            nodes = np.dstack([nodes, self.cells[:, len(vertices) : 2 * len(vertices)]])
-        nodes = nodes.reshape(-1, self.order + 1)
+        ends = self.cells[:, vertices]
+        between = self.cells[:, len(vertices) : len(vertices) * self.order]
+        between = between.reshape(*ends.shape[:2], self.order - 1)
+        between = np.where(ends[..., :1] < ends[..., 1:], between, between[..., ::-1])
+        nodes = np.dstack([np.sort(ends, axis=2), between]).reshape(-1, self.order + 1)
         _, first, rows = np.unique(edge_keys(nodes), return_index=True, return_inverse=True)
         return nodes[first], rows.reshape(len(self.cells), -1)
 

@@ -19,7 +19,8 @@ class Domain:
     """
 
     def __init__(self, comm: MPI.Comm, data: MeshData, ghosted: bool = False) -> None:
-        element = basix.ufl.element("Lagrange", data.cell_type, data.order, shape=(2,))
+        even = basix.LagrangeVariant.equispaced  # as gmsh spaces its nodes
+        element = basix.ufl.element("Lagrange", data.cell_type, data.order, even, shape=(2,))
         ghosts = dolfinx.mesh.GhostMode.shared_facet if ghosted else dolfinx.mesh.GhostMode.none
         rows = slice(None if comm.rank == 0 else 0)
         self.data = data

@@ -1,14 +1,17 @@
 """Read a mesh: a built-in geometry, or the user's .geo or .msh file."""
 
+import errno
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
 from fem_meanres.errors import InputError
 from fem_meanres.mesh import files
 from fem_meanres.mesh.convert import convert
 from fem_meanres.mesh.data import MeshData
+from fem_meanres.mesh.partitions import with_whole_groups
 from fem_meanres.mesh.session import MAX_CELLS, RawMesh, run_gmsh, too_large
 
 __all__ = ["BUILT_IN", "MeshData", "built_in_path", "read_mesh"]
@@ -17,6 +20,7 @@ BUILT_IN = ("jet", "cylinder", "channel", "sphere")
 
 # Below this size, a mesh at size 1 first shows whether the cell count will be within the limit.
 _TRIAL_BELOW = 0.2
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def read_mesh(
@@ -33,16 +37,26 @@ def read_mesh(
 
     Raises:
         InputError: If the file, the parameters or the mesh cannot be used.
+        OSError: If the folder for temporary files has no room for gmsh's.
     """
     built_in = isinstance(source, str) and source in BUILT_IN
     path = built_in_path(str(source)) if built_in else Path(source).absolute()
-    with TemporaryDirectory(prefix="fem-meanres-") as scratch:
-        try:
-            _check_file(path)
-            load = _mesh_geo if path.suffix.lower() == ".geo" else _read_msh
-            return convert(load(path, parameters, Path(scratch)), axisymmetric)
-        except InputError as error:
-            raise InputError(f'Cannot use the mesh "{source}": {error}') from None
+    try:
+        _check_file(path)
+        load = _mesh_geo if path.suffix.lower() == ".geo" else _read_msh
+        with TemporaryDirectory(prefix="fem-meanres-") as scratch:
+            raw, warnings = load(path, parameters, Path(scratch))
+        data = convert(with_whole_groups(raw), axisymmetric)
+    except InputError as error:
+        raise InputError(f'Cannot use the mesh "{source}": {error}') from None
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise OSError(
+            f"There is no room in {gettempdir()} for the scratch files of the mesh {path.name}. "
+            "Free some space there, or set TMPDIR to a folder on another disk."
+        ) from None
+    return replace(data, warnings=tuple(f"The mesh {path.name}: {text}" for text in warnings))
 
 
 def built_in_path(name: str) -> Path:
@@ -70,16 +84,20 @@ def _check_file(path: Path) -> None:
         )
 
 
-def _read_msh(path: Path, parameters: Mapping[str, float], scratch: Path) -> RawMesh:
+def _read_msh(
+    path: Path, parameters: Mapping[str, float], scratch: Path
+) -> tuple[RawMesh, list[str]]:
     if given := [name for name, value in parameters.items() if (name, value) != ("size", 1)]:
         raise InputError(
             f"a .msh file is already meshed, so {', '.join(given)} cannot be set. "
             "Leave the parameters out, or give the .geo file."
         )
-    return run_gmsh(files.stage_msh(path, scratch), scratch, {})
+    return run_gmsh([files.stage_msh(path, scratch)], scratch, {}), []
 
 
-def _mesh_geo(path: Path, parameters: Mapping[str, float], scratch: Path) -> RawMesh:
+def _mesh_geo(
+    path: Path, parameters: Mapping[str, float], scratch: Path
+) -> tuple[RawMesh, list[str]]:
     defined = files.defined_constants(path)
     known = dict.fromkeys(["size", *defined])
     for name, value in parameters.items():
@@ -93,15 +111,40 @@ def _mesh_geo(path: Path, parameters: Mapping[str, float], scratch: Path) -> Raw
     values = {name: float(value) for name, value in parameters.items()}
     if values.get("size", 1) <= 0:
         raise InputError(f"size is {values['size']:g}. Give a positive factor on the cell sizes.")
-    staged = files.stage_geo(path, scratch)
+    own_size = "size" in defined
 
     def mesh(constants: dict[str, float]) -> RawMesh:
-        factor = 1 if "size" in defined else constants.pop("size", 1)
-        return run_gmsh(staged, scratch, constants, factor)
+        factor = 1 if own_size else constants.pop("size", 1)
+        try:
+            return run_gmsh(files.stage_geo(path, scratch, factor), scratch, constants)
+        except InputError as error:
+            if factor != 1 and ", line " in str(error):
+                mesh(constants)  # resizing can add lines, so quote those of the file as it is
+            raise
 
     if (size := values.get("size", 1)) < _TRIAL_BELOW:
         trial = mesh(values | {"size": 1})
         cells = sum(len(block.nodes) for block in trial.blocks if block.dimension == 2)
         if cells > MAX_CELLS * size**2:
             raise too_large(cells / size / size)
-    return mesh(values)
+    raw, factor = mesh(values), 1 if own_size else size
+
+    warnings = files.geo_warnings(path, factor)
+    if raw.imported and factor != 1:
+        warnings.append(
+            f"size does not refine the surfaces {raw.imported}, which are merged as a finished "
+            "mesh. Make that mesh finer, or add RefineMesh; to halve its cells."
+        )
+    if raw.unstructured:
+        cause = "Give opposite sides the same number of cells."
+        if factor != 1:
+            cause += f" As size rounds each curve's, take 1/2 or 1/3, or {files.OWN_SIZE}."
+        warnings.append(
+            f"the transfinite surfaces {raw.unstructured} got unstructured cells instead. {cause}"
+        )
+    if raw.unmeshed:
+        warnings.append(
+            f"the surfaces {raw.unmeshed} have no cells, and are left out. If the file has a Mesh "
+            "command, move it to the end; if not, see gmsh's warnings on these surfaces."
+        )
+    return raw, warnings

@@ -4,12 +4,14 @@ gmsh keeps global state, can crash on a damaged file and cannot be interrupted. 
 process it disturbs neither the computation nor a gmsh model that the caller has open.
 """
 
+import errno
 import json
 import os
+import re
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,41 +33,53 @@ _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_")
 
 @dataclass(frozen=True)
 class Block:
-    """The elements of one type on one curve or surface, as node tags in gmsh's order."""
+    """The elements of one type on one curve or surface, as node tags in gmsh's order.
+
+    `places` says where each column of `nodes` lies in a cell, as the module `nodes` counts.
+    """
 
     dimension: int
+    shape: str
     order: int
+    places: list[list[int]]
     groups: list[int]
     nodes: Indices
 
 
 @dataclass(frozen=True)
 class RawMesh:
-    """What gmsh holds: tagged nodes in space, elements, and (dimension, number, name) groups."""
+    """What gmsh holds: tagged nodes in space, elements, and (dimension, number, name) groups.
+
+    `imported` lists the surfaces that came as a finished mesh, `unmeshed` those with no cells, and
+    `unstructured` those that were to be transfinite and could not be.
+    """
 
     tags: Indices
     points: Points
     blocks: list[Block]
     groups: list[tuple[int, int, str]]
+    imported: list[int]
+    unmeshed: list[int]
+    unstructured: list[int]
 
 
-def run_gmsh(
-    path: Path, scratch: Path, constants: Mapping[str, float], factor: float = 1
-) -> RawMesh:
-    """Read a .msh file, or mesh a .geo file with its cell sizes multiplied by `factor`."""
-    request = {"path": str(path), "constants": {**constants}, "factor": factor, "limit": MAX_CELLS}
+def run_gmsh(paths: Sequence[Path], scratch: Path, constants: Mapping[str, float]) -> RawMesh:
+    """Read one .msh file, or run .geo scripts in turn and mesh the geometry."""
+    request = {"paths": list(map(str, paths)), "constants": {**constants}, "limit": MAX_CELLS}
     reply = _exchange(request, scratch)
     if "excess" in reply:
         raise too_large(reply["excess"])
     if "refusal" in reply:
         raise InputError(f"{reply['refusal']}.")
     if "error" in reply:
-        fix = "It is damaged: save it again" if path.suffix == ".msh" else "Correct the geometry"
-        error = reply["error"].replace(f"{scratch}{os.sep}", "").rstrip(".")
+        saved = paths[0].suffix == ".msh"
+        fix = "It is damaged: save it again" if saved else "Correct the geometry"
+        error = re.sub(rf"{re.escape(str(scratch))}/(\d+/)?", "", reply["error"]).rstrip(".")
         raise InputError(f"gmsh reports: {error}. {fix}.")
     with np.load(scratch / "arrays.npz") as arrays:
-        blocks = [Block(**b, nodes=arrays[f"block {i}"]) for i, b in enumerate(reply["blocks"])]
-        return RawMesh(arrays["tags"], arrays["points"], blocks, reply["groups"])
+        blocks = enumerate(reply["blocks"])
+        reply["blocks"] = [Block(**block, nodes=arrays[f"block {i}"]) for i, block in blocks]
+        return RawMesh(arrays["tags"], arrays["points"], **reply)
 
 
 def too_large(cells: float) -> InputError:
@@ -96,6 +110,8 @@ def _exchange(request: dict[str, Any], scratch: Path) -> dict[str, Any]:
     finally:
         process.kill()
         process.wait()
+    if process.returncode == os.EX_IOERR:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     if reply.exists():
         return json.loads(reply.read_bytes())
 

@@ -1,0 +1,71 @@
+"""Where the nodes of a cell lie, at any order.
+
+A node of a cell of order p is known by its place (i, j): it lies at (i/p, j/p) on the reference
+triangle or square. A table of cells has a row for each cell and a column for each place.
+"""
+
+import basix
+import numpy as np
+
+from fem_meanres.mesh.data import CellType, Indices, Points
+
+# The axes of the two triangles that a square is split into, along its diagonal from (0, 0).
+_HALVES = ([[1, 0], [1, 1]], [[1, 1], [0, 1]])
+
+
+def geometry_element(cell_type: CellType, order: int) -> basix.finite_element.FiniteElement:
+    """The element that maps the reference cell onto a cell. gmsh spaces its nodes evenly."""
+    return basix.create_element(
+        basix.ElementFamily.P, basix.CellType[cell_type], order, basix.LagrangeVariant.equispaced
+    )
+
+
+def in_basix_order(
+    points: Points, cells: Indices, places: Indices, cell_type: CellType, order: int
+) -> tuple[Points, Indices]:
+    """Reorder cells whose nodes are at `places`, adding the inner nodes of incomplete cells."""
+    wanted = _basix_places(cell_type, order)
+    missing = wanted[len(places) :]  # Basix lists the inner nodes last
+    if len(missing):
+        known = _edge_functions(places / order, cell_type, order)
+        weights = _edge_functions(missing / order, cell_type, order) @ np.linalg.inv(known)
+        origins = points[cells[:, :1]]
+        inner = (origins + weights @ (points[cells] - origins)).reshape(-1, 2)
+        added = len(points) + np.arange(len(inner)).reshape(len(cells), -1)
+        points, cells = np.vstack([points, inner]), np.hstack([cells, added])
+    return points, cells[:, _columns(np.vstack([places, missing]), wanted)]
+
+
+def reversed_cells(cells: Indices, cell_type: CellType, order: int) -> Indices:
+    """The same cells, run through in the other sense."""
+    places = _basix_places(cell_type, order)
+    return cells[:, _columns(places, places[:, ::-1])]
+
+
+def halved(quadrilaterals: Indices, order: int) -> Indices:
+    """Two triangles for each quadrilateral, on the same nodes and with the same curved edges."""
+    square, triangle = _basix_places("quadrilateral", order), _basix_places("triangle", order)
+    halves = [_columns(square, triangle @ axes) for axes in _HALVES]
+    return quadrilaterals[:, halves].reshape(2 * len(quadrilaterals), -1)
+
+
+def _basix_places(cell_type: CellType, order: int) -> Indices:
+    return np.rint(order * np.asarray(geometry_element(cell_type, order).points)).astype(np.int64)
+
+
+def _columns(places: Indices, wanted: Indices) -> list[int]:
+    return [places.tolist().index(place) for place in wanted.tolist()]
+
+
+def _edge_functions(at: Points, cell_type: CellType, order: int) -> Points:
+    """Polynomials that carry the shape of the edges into a cell, a column for each.
+
+    There is one for each node on the edges. They hold every quadratic, so a smooth shape stays so.
+    """
+    x, y = at.T
+    if cell_type == "quadrilateral":
+        powers = [(i, j) for i, j in np.ndindex(order + 1, order + 1) if min(i, j) <= 1]
+        return np.column_stack([x**i * y**j for i, j in powers])
+    z = 1 - x - y
+    bulges = [a * b * (b - a) ** k for a, b in ((x, y), (y, z), (z, x)) for k in range(order - 1)]
+    return np.column_stack([x, y, z, *bulges])

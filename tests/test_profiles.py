@@ -45,6 +45,7 @@ def test_spellings_of_one_table(read, text):
     profile = read(text)
     assert profile.velocity(at_radii([0, 0.5])).tolist() == [[1, 0], [0.75, 0]]
     assert profile.fingerprint() == read(CLEAN).fingerprint()
+    assert not profile.warnings or "note" in text
 
 
 def test_random_tables_in_random_dialects(read):
@@ -90,9 +91,10 @@ def test_fingerprint_follows_the_numbers_and_the_axis(read):
     assert len({read(text).fingerprint() for text in texts}) == 3
 
 
-def test_an_unused_column_is_reported(read, caplog):
-    assert not read("r,u,Tenp\n0,1,1\n1,0,2\n").has_temperature
-    assert "'Tenp' is not used" in caplog.text
+def test_an_unused_column_is_reported(read):
+    profile = read("r,u,Tenp\n0,1,1\n1,0,2\n")
+    assert not profile.has_temperature
+    assert profile.warnings == ("The table inlet.csv: the column 'Tenp' is not used.",)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +115,7 @@ def test_an_unused_column_is_reported(read, caplog):
         ("0,1,1\n1,0,1\n", "line 1: 3 columns have no header"),
         ("speed,place\n1,0\n0,1\n", "line 1: the header 'speed, place'"),
         ("r;u\n0;1.250\n0,5;900\n", "'1.250' on line 2 and '0,5' on line 3"),
-        ("x,y,u\n0,0,1\n1,1,0\n", "coordinates x and y"),
+        ("r,y,u\n0,0,1\n1,2,0\n", "coordinates y and r"),
         ("r,ux,uz\n0,0,1\n1,1,0\n", "'ux' and 'uz' both give u"),
     ],
 )

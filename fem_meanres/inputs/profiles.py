@@ -1,40 +1,24 @@
 """Inlet profiles from tables, as spreadsheets, other solvers and people write them."""
 
-import csv
 import hashlib
-import math
-import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import PchipInterpolator
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.text import read_text
-from fem_meanres.log import logger
+from fem_meanres.inputs.columns import PRINTED, Column, Columns
+from fem_meanres.inputs.headings import AXES, Heading
+from fem_meanres.inputs.table_text import read_table
 
-ROUND_OFF = 1e-6  # how far a point may lie beyond the table, as a share of the table's range
-
-_AXES = {"x": 0, "z": 0, "y": 1, "r": 1}
-_SPELLINGS = {
-    "x": "x",
-    "y": "y",
-    "z": "z",
-    "r": "r radius",
-    "u": "u ux uz vx vz velocity",
-    "v": "v uy ur vy vr",
-    "T": "t temp temperature",
-}
-_COLUMNS = {word: column for column, words in _SPELLINGS.items() for word in words.split()}
-_SEPARATORS = ";\t, "
-_NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
-_ANY_VALUE = re.compile(r"(?<![\w^-])-?\d|\b(nan|inf)\b|#", re.IGNORECASE)  # unlike m2 or s-1
-_COMMENT = re.compile(r"^\s*(%|!|//)|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A
-_UNIT = re.compile(r"\([^()]*\)|\[[^][]*\]|/ ?[^\s,;\"']+")  # u (m/s), u [m/s], u/U
-_HEADER_HELP = "Head the columns r (or y, x, z) and u, and if you have them, v and T"
+# A coordinate that spans less than this share of another's range is constant, but for round-off.
+_CONSTANT = 1e-3
+# A table and its inlet that agree in length to this share are taken to be the same line.
+_SAME_LENGTH = 0.01
+_METRES = {"km": 1e3, "m": 1, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "ft": 0.3048}
+_METRES |= dict.fromkeys(("um", "µm", "μm"), 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +35,10 @@ class Profile:
     values: NDArray[np.float64]
     warnings: tuple[str, ...] = ()
     """What the table holds that was not used."""
+    in_degrees: Heading | None = None
+    """The temperature's heading, if its unit makes it unusable."""
+    missed: int = 0
+    """How many rows were left out because a probe missed the flow."""
 
     @property
     def has_temperature(self) -> bool:
@@ -64,6 +52,12 @@ class Profile:
         """Return the temperature, of shape (n,), at points of shape (n, 2)."""
         if not self.has_temperature:
             raise InputError(f"{self.path} has no temperature. Add a column headed T.")
+        if self.in_degrees:
+            raise InputError(
+                f"{self.path}: the column {self.in_degrees} has a unit, but a temperature is "
+                "absolute and relative to the reference one, so near 1. Divide it, in kelvin, by "
+                "that, and head it T; or give the inlet a `temperature`, such as 1, in its place."
+            )
         return self._at(points)[:, 2]
 
     def fingerprint(self) -> str:
@@ -75,178 +69,152 @@ class Profile:
         wanted = np.asarray(points, dtype=float)[:, self.axis]
         low, high = self.coordinates[[0, -1]]
         inside = np.clip(wanted, low, high)
-        if not np.all(abs(wanted - inside) <= ROUND_OFF * (high - low)):
+        rounding = np.clip(PRINTED / 2 * max(-low, high), 0, _SAME_LENGTH * (high - low))
+        if not np.all(abs(wanted - inside) <= rounding):
+            masked = " Its masked rows do not count: probe inside the flow." if self.missed else ""
             raise InputError(
                 f"{self.path} covers {('x or z', 'y or r')[self.axis]} from {low:.8g} to "
                 f"{high:.8g}, but the boundary has points from {wanted.min():.8g} to "
-                f"{wanted.max():.8g}. Extend the table, or give it in the mesh's units."
+                f"{wanted.max():.8g}. Extend the table, or give it in the mesh's units.{masked}"
             )
         with np.errstate(over="ignore"):  # PCHIP inverts slopes, which a Gaussian's tail overflows
             return PchipInterpolator(self.coordinates, self.values)(inside)
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+def read_profile(path: Path, inlet: NDArray[np.float64] | None = None) -> Profile:
+    """Read a table of a position, u, and optionally v and T, in any order.
 
-
-def read_profile(path: Path) -> Profile:
-    """Read a table with the columns r (or y, x, z), u, and optionally v and T, in any order.
-
-    A table without a header has two columns, r and u. Other named columns are skipped with a
-    warning. Commas, semicolons, tabs or blanks separate the cells.
+    `inlet`, the nodes of the boundary, places a table that has only a distance along it, and shows
+    whether the table's direction and unit of length fit.
     """
-    names, rows = _read_table(path)
-    if len(rows) < 2:
-        raise InputError(f"{path} has {len(rows)} rows of numbers. A profile needs at least 2.")
-    columns = _read_columns(path, names, rows)
-    coordinates = [name for name in columns if name in _AXES]
-    varying = [name for name in coordinates if np.ptp(columns[name]) > 0] or coordinates
-    if len(varying) > 1:
-        raise InputError(f"{path} has the coordinates {' and '.join(varying)}. Keep one of them.")
-    name = varying[0]
-    order = np.argsort(columns[name], kind="stable")
-    coordinate = columns[name][order]
-    for repeat in np.flatnonzero(np.diff(coordinate) == 0):
-        first, second = (rows[index].line for index in order[repeat : repeat + 2])
-        raise InputError(
-            f"{path}, line {second}: {name} = {coordinate[repeat]:g} is already on line {first}. "
-            "Keep one row for each position."
-        )
-    fields = [columns["u"], columns.get("v", np.zeros(len(rows)))]
-    fields += [columns["T"]] if "T" in columns else []
-    return Profile(path, _AXES[name], coordinate, np.column_stack(fields)[order])
+    columns = Columns(read_table(path))
+    found = columns.found
+    axis, position = _position(columns, inlet)
+    fields = [found["u"].values, found["v"].values if "v" in found else 0 * position.values]
+    fields += [found["T"].values] if "T" in found else []
+    coordinates, values = _in_order(columns, position, np.column_stack(fields))
 
-
-def _read_table(path: Path) -> tuple[list[str], list[_Row]]:
-    """Return the columns' names and the rows of data."""
-    lines = read_text(path).replace("−", "-").replace("\xa0", " ").split("\n")
-    names, start = _find_header(lines)
-    body = [_COMMENT.split(line, maxsplit=1)[0] for line in lines[start:]]
-    sample = [line for line in body if re.search(r"\d", line)][-100:]
-
-    def numbers_less_words(separator: str) -> int:
-        cells = [cell for line in sample for cell in _split(line, separator) if cell]
-        return sum(1 if _NUMBER.fullmatch(cell) else -1 for cell in cells)
-
-    separator = max(_SEPARATORS, key=numbers_less_words)
-    rows = [_Row(number, _split(line, separator)) for number, line in enumerate(body, start + 1)]
-    rows = [row for row in rows if row.cells]
-    only_two = all(len(row.cells) == 2 for row in rows)
-    prose = only_two and not all(map(_column, names)) and _COMMENT.match(lines[start - 1].lstrip())
-    if prose or not names:
-        return ["r", "u"], _without_titles(path, rows, separator)
-    units = bool(rows) and not _ANY_VALUE.search(" ".join(rows[0].cells))
-    return names, rows[units:]
-
-
-def _find_header(lines: list[str]) -> tuple[list[str], int]:
-    """Return the names in the header, which may be a comment, and its line number."""
-    candidates: list[tuple[bool, int, list[str]]] = [(False, 0, [])]
-    for number, line in enumerate(lines[:1000], 1):
-        if re.fullmatch(r"[-+\d.,;\s\"'eE]+", line) and re.search(r"\d", line):
-            break
-        bare = _UNIT.sub("", line[:10_000].lstrip("#%!/").partition("#")[0])
-        for separator in _SEPARATORS:
-            names = _split(bare, separator)
-            columns = {_column(name) for name in names}
-            if "u" in columns and columns & _AXES.keys():
-                candidates.append((not _COMMENT.match(line.lstrip()), number, names))
-                break
-    _, number, names = max(candidates)  # the last one, and a comment only if there is no other
-    return names, number
-
-
-def _without_titles(path: Path, rows: list[_Row], separator: str) -> list[_Row]:
-    """Return the data of a table without a header, in which only r and u can be told apart."""
-    rows = [_Row(line, [cell for cell in cells if cell]) for line, cells in rows]
-    for index, (line, cells) in enumerate(rows):
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        if numbers == len(cells) > 2:
+    if inlet is not None:
+        extent = np.ptp(inlet, axis=0)
+        if extent[axis] < _CONSTANT * extent.max() and np.ptp(values, axis=0).any():
             raise InputError(
-                f"{path}, line {line}: {len(cells)} columns have no header that names a coordinate "
-                f"and a velocity. {_HEADER_HELP}. With decimal commas, separate cells by ;."
+                f"{path} varies along {position.heading}, but the inlet lies along "
+                f"{('y or r', 'x or z')[axis]}. Head the column with that coordinate."
             )
-        if numbers == len(cells) or (numbers and len(cells) == 2):
-            return rows[index:]
-        if len(cells) > 1 and (any(map(_column, cells)) or (separator != " " and len(cells) == 2)):
-            raise InputError(
-                f"{path}, line {line}: the header {_quoted(', '.join(cells))} does not name both a "
-                f"coordinate and a velocity. {_HEADER_HELP}. If it is a title, start it with #."
-            )
-    return []
+    _check_units(columns, position, None if inlet is None else inlet[:, axis])
+    warnings = tuple(f"The table {path.name}: {note}" for note in columns.notes)
+    return Profile(path, axis, coordinates, values, warnings, columns.in_degrees(), columns.missed)
 
 
-def _read_columns(path: Path, names: list[str], rows: list[_Row]) -> dict[str, NDArray[np.float64]]:
-    places: dict[str, int] = {}
-    for place, name in enumerate(names):
-        if (column := _column(name)) in places:
+def _position(columns: Columns, inlet: NDArray[np.float64] | None) -> tuple[int, Column]:
+    """Return the axis along which to interpolate, and the rows' coordinates on it."""
+    path, found = columns.path, columns.found
+    if {"y", "z"} <= found.keys() and 2 == len(set(found["z"].values)) < len(
+        set(found["y"].values)
+    ):
+        found["span"] = found.pop("z")  # the two planes of a slab
+    ranges = {name: np.ptp(found[name].values) for name in AXES if name in found}
+    if "distance" in found:
+        return _along_inlet(columns, inlet)
+    if "span" in found:
+        span = found["span"]
+        if max(ranges.values(), default=0) <= 1e-9 * np.ptp(span.values) > 0 or not ranges:
             raise InputError(
-                f"{path}: the columns '{names[places[column]]}' and '{name}' both give {column}. "
-                "Keep one of them."
+                f"{path} varies only along {span.heading}, which among three Cartesian coordinates "
+                "or components is the spanwise one. Sample in the mesh's x-y plane, or head the "
+                "coordinate along the inlet y."
             )
-        if column:
-            places[column] = place
-        elif name:
-            logger.warning("%s: the column '%s' is not used.", path, name)
 
-    # A column of remarks may have gaps; a gap among blank-separated numbers would shift them.
-    widest = max((row.cells for row in rows), key=len)
-    remarks = len(widest) == len(names) and not _NUMBER.fullmatch(widest[-1])
-    filled = max(places.values()) + 1 if remarks else len(names)
-    numbers: dict[str, list[float]] = {column: [] for column in places}
-    marks: dict[str, str] = {}
-    for line, cells in rows:
-        if len(cells) > len(names):
-            raise InputError(
-                f"{path}, line {line}: the row has {len(cells)} cells, and the table {len(names)} "
-                "columns. Name every column; with decimal commas, separate cells by ;."
-            )
-        if len(cells) < filled:
-            raise InputError(
-                f"{path}, line {line}: the row ends before the column '{names[len(cells)]}'. "
-                "Complete it, or remove the row or the column; the file may be cut short."
-            )
-        for column, place in places.items():
-            cell = cells[place]
-            if not math.isfinite(value := _as_float(cell)):
+    varying = [name for name in ranges if ranges[name] >= _CONSTANT * max(ranges.values())]
+    extent = np.ones(2) if inlet is None else np.ptp(inlet, axis=0)
+    for name in sorted(varying, key=lambda name: -ranges[name] * extent[AXES[name]]):
+        order = np.argsort(found[name].values, kind="stable")
+        others = [other for other in varying if other != name]
+        for other in others:
+            difference = abs(found[other].values - found[name].values).max()
+            if AXES[other] == AXES[name] and difference > _CONSTANT * ranges[name]:
                 raise InputError(
-                    f"{path}, line {line}: {column} is {_quoted(cell)}, not a finite number. "
-                    "Correct it, or remove the row."
+                    f"{path} has the coordinates {name} and {other}. Keep one of them."
                 )
-            numbers[column].append(value)
-            for mark in {".", ","} & (set(cell) - marks.keys()):
-                marks[mark] = f"{_quoted(cell)} on line {line}"
-    if len(marks) == 2:
+        # Along a slanted or bowed inlet, the other coordinate goes at most there and back.
+        if all(abs(np.diff(found[o].values[order])).sum() <= 2.1 * ranges[o] for o in others):
+            return AXES[name], found[name]
+    raise InputError(
+        f"{path}: the points in {' and '.join(varying)} do not lie along one line. "
+        "Keep only the rows on the inlet."
+    )
+
+
+def _along_inlet(columns: Columns, inlet: NDArray[np.float64] | None) -> tuple[int, Column]:
+    """Turn a distance along a line into a coordinate. The table does not say where it starts."""
+    heading, distance = columns.found["distance"]
+    axis, start, slope = 1, 0.0, 1.0
+    if inlet is not None:
+        extent = np.ptp(inlet, axis=0)
+        axis = int(extent.argmax())
+        start, slope = inlet[:, axis].min(), extent[axis] / np.hypot(*extent)
+    columns.notes.append(
+        f"the column {heading} is taken to start at {'xy'[axis]} = {start:g} and to grow with "
+        f"{'xy'[axis]}. If it does not, export the coordinates in its place."
+    )
+    return axis, Column(heading, start + slope * distance)
+
+
+def _in_order(
+    columns: Columns, position: Column, values: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Sort the rows, and keep one of those that repeat a position with the same values."""
+    order = np.argsort(position.values, kind="stable")
+    coordinates, values, lines = position.values[order], values[order], columns.lines[order]
+    gaps, length = np.diff(coordinates), np.ptp(coordinates)
+    scales = np.r_[[abs(values[:, :2]).max()] * 2, abs(values[:, 2:]).max(axis=0)]
+    same_values = (abs(np.diff(values, axis=0)) <= PRINTED * scales).all(axis=1)
+
+    # The planes of a slab may differ in a coordinate's last digit.
+    other_plane = np.zeros(len(gaps), bool)
+    if span := columns.found.get("span"):
+        other_plane = np.diff(span.values[order]) != 0
+    last_digit = PRINTED * np.clip(abs(coordinates[1:]), 1e-6 * length, length)
+    repeats = (gaps == 0) | (other_plane & same_values & (gaps <= last_digit))
+    for index in np.flatnonzero(repeats & ~same_values):
+        cause = " The flow varies along the span: keep one plane." if other_plane[index] else ""
         raise InputError(
-            f"{path} has both {marks['.']} and {marks[',']}, so one mark may group thousands. "
-            "Use one decimal mark throughout, and no grouping."
+            f"{columns.path}, line {lines[index + 1]}: {position.heading.name} = "
+            f"{coordinates[index]:g} is already on line {lines[index]}, with other values."
+            + (cause or " Keep one row for each position.")
         )
-    return {column: np.array(values) for column, values in numbers.items()}
+    if repeats.all():
+        raise InputError(f"{columns.path} has only one position. A profile needs at least 2.")
+    kept = np.r_[True, ~repeats]
+    return coordinates[kept], values[kept]
 
 
-def _split(line: str, separator: str) -> list[str]:
-    """Return a line's cells, without quotes, stray spaces or empty cells at the end."""
-    line = " ".join(line.split()) if separator == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        cells = [line]
-    cells = [cell.strip().strip("'\"").strip() for cell in cells]
-    while cells and not cells[-1].strip(",;"):
-        cells.pop()
-    return cells
-
-
-def _column(name: str) -> str | None:
-    return _COLUMNS.get(re.sub(r"[\s_.*:-]", "", name.lower()))
-
-
-def _as_float(cell: str) -> float:
-    if not _NUMBER.fullmatch(cell):
-        return math.nan
-    return float(cell.lower().replace(",", ".").replace("d", "e"))
-
-
-def _quoted(text: str) -> str:
-    return f"'{text:.60}'" if text else "empty"
+def _check_units(columns: Columns, position: Column, inlet: NDArray[np.float64] | None) -> None:
+    """A mesh has no unit to convert to, so name a unit where it may be the wrong one."""
+    heading, values = position
+    metres = _METRES.get(heading.unit.lower(), 1)
+    if inlet is None:
+        doubtful = metres != 1
+    else:
+        # An inlet longer than its table is refused anyway. A shorter one would get only part of it.
+        share = float(np.ptp(inlet) / np.ptp(values))
+        doubtful = heading.unit not in ("", "-", "1") and share < 1 - _SAME_LENGTH
+        if doubtful and abs(share / metres - 1) < _SAME_LENGTH:
+            raise InputError(
+                f"{columns.path}: the column {heading} spans {np.ptp(values):g} and the inlet "
+                f"{np.ptp(inlet):g}, so the mesh seems to be in metres. Units are not converted: "
+                f"multiply the column by {metres:g}, and head it {heading.name}."
+            )
+    if doubtful:
+        part = "" if inlet is None else f", so the inlet gets only {100 * share:.3g} % of its range"
+        columns.notes.append(
+            f"the column {heading} is taken in the mesh's units{part}. If those differ, convert it."
+        )
+    for name in ("u", "v"):
+        velocity = columns.found.get(name)
+        length = velocity.heading.unit.replace("/", " ").partition(" ")[0] if velocity else ""
+        if velocity and _METRES.get(length.lower(), 1) != 1:
+            columns.notes.append(
+                f"the column {velocity.heading} is not converted. Its numbers are taken in the "
+                "unit of speed that flow.reynolds is based on."
+            )

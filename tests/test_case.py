@@ -1,4 +1,5 @@
 import re
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,54 @@ def test_swept_paths_are_relative_to_the_case(duct):
         file.write('[sweep]\nkey = "mesh.file"\nvalues = ["b.geo", "channel"]')
     sources = [point.mesh_source for point in sweep_points(read_case(duct))]
     assert sources == [duct.with_name("b.geo"), "channel"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "section", "expected"),
+    [
+        ("analysis.omegas=[0.5] analysis.omega_ratios=[]", "analysis", {"omegas": [0.5]}),
+        ("analysis.modes=3 analysis={modes=2,seed=1}", "analysis", {"modes": 3, "seed": 1}),
+        (
+            "boundaries.inlet.velocity=[1,0] boundaries.inlet.type=wall",
+            "inlet",
+            {"type": "wall", "velocity": ["1.0", "0.0"], "table": None},
+        ),
+        (
+            "boundaries.walls.velocity=[1,0] boundaries.WALLS.temperature=2",
+            "walls",
+            {"velocity": ["1.0", "0.0"], "temperature": "2.0"},
+        ),
+        ("sweep.values=['/a.geo'] sweep.key=mesh.file", "sweep", {"values": ["/a.geo"]}),
+    ],
+)
+def test_the_order_of_settings_makes_no_difference(settings, section, expected, duct):
+    first, second = (
+        read_case(duct, dict(map(parse_setting, order))) for order in permutations(settings.split())
+    )
+    assert first == second
+    found = first.boundaries.get(section) or getattr(first, section)
+    assert found.model_dump(include=set(expected)) == expected
+
+
+def test_settings_that_contradict_each_other_are_refused_in_either_order(duct):
+    for order in permutations([("analysis.omegas", [1]), ("analysis.omega_ratios", [2])]):
+        with pytest.raises(InputError, match="not both"):
+            read_case(duct, dict(order))
+
+
+def test_a_setting_drops_only_what_it_rules_out():
+    inlet = {"type": "Inlet", "velocity": [1, 0]}
+    case = {
+        "mesh": {"file": "channel", "parameters": {"table": 1, "width": 2}},
+        "boundaries": {"inlet": inlet, "table": {"type": "wall"}},
+        "analysis": {"kinds": "mean-flow", "omegas": [1]},
+    }
+    settings = {"mesh.parameters": {"type": 3, "velocity": 4}, "analysis.omega_ratios": []}
+    settings |= {"boundaries.inlet.type": "inlet", "boundaries.velocity.type": "slip"}
+    changed = read_case(case, settings)
+    assert changed.mesh.parameters == {"table": 1, "width": 2, "type": 3, "velocity": 4}
+    assert list(changed.boundaries) == ["inlet", "table", "velocity"]
+    assert (changed.boundaries["inlet"].velocity, changed.analysis.omegas) == (["1.0", "0.0"], [1])
 
 
 def test_mesh_parameters_keep_their_letter_case():

@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.built_in_cases import built_in_names as built_in_names
 from fem_meanres.inputs.built_in_cases import built_in_text, suggestion
@@ -20,12 +21,8 @@ from fem_meanres.mesh.reader import BUILT_IN
 type CaseSource = str | Path | Mapping[str, Any] | Case
 
 _NAMED_BY_USER = ("boundaries", "mesh.parameters")  # tables whose keys keep their letter case
-_ALTERNATIVES = {
-    "omegas": "omega_ratios",
-    "omega_ratios": "omegas",
-    "table": "velocity",
-    "velocity": "table",
-}
+# A section takes one key of each pair, so giving one drops the other.
+_ALTERNATIVES = {"analysis": ("omegas", "omega_ratios"), "boundaries": ("table", "velocity")}
 _PATH_KEY = re.compile(r"mesh\.(file)|base[_-]flow\.(files)|boundaries\..+\.(table)")
 _TYPOGRAPHY = str.maketrans("“”„‘’−\N{NO-BREAK SPACE}", '"""\'\'- ')
 _BOOLEAN = re.compile(r"=\s*(true|false)\b", re.IGNORECASE)
@@ -50,10 +47,7 @@ def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     """Return the checked case, with `settings` such as {"flow.mach": 0.3} applied."""
     table, folder = _load(source)
     table = _with_absolute_paths(_normalised(table), folder)
-    for key, value in (settings or {}).items():
-        for name in reversed(key.split(".")):
-            value = {name: value}
-        table = _merged(table, _with_absolute_paths(_normalised(value), Path.cwd()))
+    table = _merged(table, _with_absolute_paths(_as_one_table(settings or {}), Path.cwd()))
     if isinstance(table.get("version"), int) and table["version"] > CASE_VERSION:
         raise InputError(
             f"version: this case has format {table['version']}, and this fem_meanres reads up to "
@@ -109,7 +103,7 @@ def _load(source: CaseSource) -> tuple[Mapping[str, Any], Path]:
         return source.model_dump(), Path.cwd()
     if isinstance(source, Mapping):
         return source, Path.cwd()
-    path = Path(source).expanduser()
+    path = expanded(source)
     is_name = isinstance(source, str) and not path.suffix and path.name == source
     text = built_in_text(str(source)) if is_name and not path.is_file() else read_text(path)
     try:
@@ -148,18 +142,50 @@ def _normalised(table: Mapping[str, Any], place: str = "") -> dict[str, Any]:
     return result
 
 
-def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    result = copy.deepcopy(dict(base))
-    if "type" in changes and str(changes["type"]).strip().lower() != result.get("type"):
-        result = {}  # another kind of boundary keeps nothing of the old one
+def _as_one_table(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Nest dotted keys. Whatever their order, a key overrides a whole section that holds it."""
+    table: dict[str, Any] = {}
+    for key in sorted(settings, key=lambda key: key.count(".")):
+        value = settings[key]
+        for name in reversed(key.split(".")):
+            value = {name: value}
+        table = _merged(table, _normalised(value), displacing=False)
+    return table
+
+
+def _merged(
+    base: Mapping[str, Any],
+    changes: Mapping[str, Any],
+    place: tuple[str, ...] = (),
+    displacing: bool = True,
+) -> dict[str, Any]:
+    """Lay `changes` over the table at `place`. `displacing` drops the keys that they rule out."""
+    result = copy.deepcopy(_compatible(base, changes, place) if displacing else dict(base))
     spelling = {key.lower(): key for key in result if isinstance(result[key], Mapping)}
-    for key, value in changes.items():
-        if key in _ALTERNATIVES and _ALTERNATIVES[key] not in changes:
-            result.pop(_ALTERNATIVES[key], None)
-        key = spelling.get(key.lower(), key)
-        both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        result[key] = _merged(result[key], value) if both_tables else value
+    for typed, value in changes.items():
+        key = typed if typed in result else spelling.get(typed.lower(), typed)
+        if isinstance(value, Mapping) and isinstance(result.get(key), Mapping):
+            value = _merged(result[key], value, (*place, key), displacing)
+        result[key] = value
     return result
+
+
+def _compatible(
+    base: Mapping[str, Any], changes: Mapping[str, Any], place: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the keys of a section that can stay beside `changes`."""
+    is_boundary = len(place) == 2 and place[0] == "boundaries"
+    if not is_boundary and place != ("analysis",):
+        return dict(base)
+    if is_boundary and "type" in changes and _word(changes["type"]) != _word(base.get("type")):
+        return {}  # another kind of boundary keeps nothing of the old one
+    pair = _ALTERNATIVES[place[0]]
+    is_chosen = any(changes.get(key) not in (None, [], ()) for key in pair)
+    return {key: value for key, value in base.items() if not (is_chosen and key in pair)}
+
+
+def _word(text: Any) -> list[str]:
+    return re.findall("[a-z]+", str(text).lower())
 
 
 def _with_absolute_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -185,7 +211,7 @@ def _located(value: Any, key: str, folder: Path) -> Any:
     name = str(value).strip().replace("\\", "/")
     if key == "file" and name.lower() in BUILT_IN:
         return name.lower()
-    return str(folder / (Path(name).expanduser() if name.startswith("~/") else name))
+    return str(folder / expanded(name))
 
 
 def _explain(model: type[BaseModel], problem: Any, prefix: str) -> str:

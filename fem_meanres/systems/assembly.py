@@ -1,5 +1,6 @@
 """Assemble UFL forms into NumPy vectors and SciPy rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
 from fem_meanres.systems.compiling import compile_form
+
+_ROUND_OFF = (
+    1e-12  # complex powers and roots of real numbers leave a few ulps in the imaginary part
+)
 
 
 def space_of(V: fem.FunctionSpace) -> Space:
@@ -34,10 +39,13 @@ def set_values(function: fem.Function, owned: NDArray) -> None:
     function.x.scatter_forward()
 
 
-def _real_part(comm: MPI.Comm, values: NDArray) -> NDArray[np.float64]:
+def _real_part(
+    comm: MPI.Comm, values: NDArray, size_of_terms: Callable[[], float] = lambda: 0.0
+) -> NDArray[np.float64]:
+    """Drop an imaginary part that is round-off beside the values, or the terms they sum."""
     if np.iscomplexobj(values):
         real, imag = comm.allreduce(np.array([abs(values.real).sum(), abs(values.imag).sum()]))
-        if imag > 1e-12 * (real + 1):
+        if imag > _ROUND_OFF * real and imag > _ROUND_OFF * size_of_terms():
             raise InputError(
                 "The equations must be real. Write a complex field as its real and imaginary parts."
             )
@@ -54,10 +62,22 @@ class VectorAssembler:
         self._owned = dofmap.index_map.size_local * dofmap.index_map_bs
 
     def __call__(self) -> NDArray[np.float64]:
+        return _real_part(self._form.mesh.comm, self._assembled(), self._size_of_terms).copy()
+
+    def _assembled(self, coefficients: dict | None = None) -> NDArray:
         self._vector.array[:] = 0
-        fem.assemble_vector(self._vector.array, self._form)
+        fem.assemble_vector(self._vector.array, self._form, coeffs=coefficients)
         self._vector.scatter_reverse(la.InsertMode.add)
-        return _real_part(self._form.mesh.comm, self._vector.array[: self._owned]).copy()
+        return self._vector.array[: self._owned].copy()
+
+    def _size_of_terms(self) -> float:
+        """At a solution a residual's terms cancel, so measure it with its functions disturbed."""
+        rng = np.random.default_rng(0)
+        disturbed = {
+            integral: values * rng.uniform(0.9, 1.1, values.shape)
+            for integral, values in fem.pack_coefficients(self._form).items()
+        }
+        return float(self._form.mesh.comm.allreduce(abs(self._assembled(disturbed).real).sum()))
 
 
 class MatrixAssembler:

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from importlib.metadata import version
-from pathlib import Path
 
 from fem_meanres import _launch
+from fem_meanres.disk import expanded
 from fem_meanres.errors import INTERRUPTED, verdict
 from fem_meanres.inputs.built_in_cases import built_in_names, built_in_text
 
@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (single, compare):
         command.add_argument("case", metavar="CASE", help="a TOML file or a built-in name")
         command.add_argument(
-            "--out", metavar="DIR", required=True, type=Path, help="the results folder"
+            "--out", metavar="DIR", required=True, type=expanded, help="the results folder"
         )
         command.add_argument(
             "--set",
@@ -99,10 +99,11 @@ def _compute(options: argparse.Namespace) -> None:
     from fem_meanres.log import logger
     from fem_meanres.parallel import in_step
 
-    if not logger.handlers:
-        logger.addHandler(logging.StreamHandler(sys.stdout))
     logger.setLevel(logging.DEBUG if options.verbose else logging.INFO)
-    with in_step(MPI.COMM_WORLD):
+    with ExitStack() as showing, in_step(MPI.COMM_WORLD):
+        if not logger.handlers:
+            logger.addHandler(handler := logging.StreamHandler(sys.stdout))
+            showing.callback(logger.removeHandler, handler)
         case, out, settings = options.case, options.out, dict(map(parse_setting, options.set))
         if options.command == "run":
             run(case, out, settings)

@@ -45,14 +45,19 @@ def oscillator():
 
 
 @pytest.fixture(scope="session")
-def launch():
-    """Return a function that runs Python, on some ranks, and returns the finished process."""
+def python_on():
+    """Return a function that gives the command to start Python on some ranks."""
     beside = Path(sys.executable).with_name("mpirun")
-    mpirun = beside if beside.exists() else shutil.which("mpirun")
+    mpirun = str(beside if beside.exists() else shutil.which("mpirun"))
+    return lambda ranks: [mpirun, "-n", str(ranks)] * (ranks > 1) + [sys.executable]
+
+
+@pytest.fixture(scope="session")
+def launch(python_on):
+    """Return a function that runs Python, on some ranks, and returns the finished process."""
 
     def launch(ranks, *arguments, env=None):
-        prefix = [mpirun, "-n", ranks] if ranks > 1 else []
-        command = [str(word) for word in (*prefix, sys.executable, *arguments)]
+        command = [*python_on(ranks), *map(str, arguments)]
         environment = os.environ | {"MPIEXEC_TIMEOUT": "280"} | (env or {})
         return subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
 

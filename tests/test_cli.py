@@ -1,5 +1,9 @@
 import csv
 import json
+import os
+import signal
+import subprocess
+import time
 
 import pytest
 import pyvista
@@ -158,3 +162,49 @@ def test_an_unsuitable_stack_gets_the_fix_and_no_traceback(module, text, fix, tm
     for arguments in (["init", "jet-quick"], ["--help"], ["--version"]):
         done = launch(1, "-m", "fem_meanres", *arguments, env=env)
         assert (done.returncode, done.stderr) == (0, "")
+
+
+# Python runs this at its start. It holds each rank at one point until Ctrl-C has come.
+HOLD = """
+import os, pathlib, signal, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def hold(event, arguments):
+    if event == {event!r} and str(arguments[0]).endswith({ending!r}):
+        pathlib.Path({folder!r}, f"held-{{os.getpid()}}").touch()
+        while not pathlib.Path({folder!r}, "interrupted").exists():
+            time.sleep(0.01)
+sys.addaudithook(hold)
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(("event", "ending"), [("import", "numpy"), ("open", "duct.toml")])
+def test_ctrl_c_gives_one_line_at_the_start_and_later(ranks, event, ending, duct, python_on):
+    folder = duct.parent
+    hold = HOLD.format(event=event, ending=ending, folder=str(folder))
+    (folder / "sitecustomize.py").write_text(hold, encoding="utf-8")
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), os.getenv("PYTHONPATH", "")])}
+    command = [*python_on(ranks), "-m", "fem_meanres", "run", duct, "--out", folder / "out"]
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as process:
+        while len(list(folder.glob("held-*"))) < (ranks if event == "import" else 1):
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.send_signal(signal.SIGINT)
+        if event == "import":
+            (folder / "interrupted").touch()
+        _, errors = process.communicate(timeout=200)
+    assert errors == "fem-meanres: interrupted. The same command resumes the run.\n"
+    assert process.returncode == 130
+
+
+def test_a_script_may_import_dolfinx_after_any_part_of_the_package(launch):
+    script = """
+from fem_meanres.errors import InputError
+from petsc4py import PETSc
+from dolfinx import fem
+import threadpoolctl
+assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
+"""
+    unset = "import os\nfor lib in 'OMP', 'OPENBLAS': os.environ.pop(f'{lib}_NUM_THREADS', 0)"
+    done = launch(1, "-c", unset + script)
+    assert done.returncode == 0, done.stderr

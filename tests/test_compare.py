@@ -5,6 +5,8 @@ import pytest
 
 import fem_meanres as fm
 from fem_meanres.cli import main
+from fem_meanres.inputs.case import read_case
+from fem_meanres.study.compare import _rows
 from fem_meanres.study.richardson import extrapolate, with_errors
 
 SQUARE = """
@@ -54,6 +56,17 @@ def test_every_element_tends_to_the_stokes_eigenvalue_of_a_square(tmp_path):
         assert abs(limit - exact) < 0.3 * abs(value - exact)
         assert order == pytest.approx(4, abs=0.7)
     assert "data:image/png" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert not fm.load(tmp_path / "out").has_mesh
+    (tmp_path / "out" / ".fem-meanres-files").unlink()
+    fm.compare(tmp_path / "box.toml", tmp_path / "out", sizes=[1], elements=["Q2"])
+    moved = {path.name for path in (tmp_path / "out" / "earlier" / "001").rglob("*.*")}
+    assert moved == {"summary.json", "compare.csv", "report.html", "errors.png"}
+
+
+def test_an_empty_spectrum_has_no_rows(tmp_path):
+    empty = {"analysis": "floquet", "omega": None, "omega_ratio": None, "values": [], "seconds": 1}
+    summary = {"analyses": [empty], "base_flow": {"seconds": 1}, "unknowns": 9}
+    assert _rows("Q2", read_case("jet-quick"), fm.Results(tmp_path, summary)) == []
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,71 @@ def test_a_failure_on_one_rank_ends_the_job(launch):
     assert "MemoryError" in done.stderr
 
 
+STEPPERS = """
+import sys
+import numpy as np
+import fem_meanres as fm
+from mpi4py import MPI
+from fem_meanres import parallel
+world = MPI.COMM_WORLD
+
+class Unpicklable(Exception):
+    def __init__(self, code, text):
+        super().__init__(f"{text} {code}")
+
+def analyse(comm, out, error):
+    def step(q, force, t, dt):
+        if world.rank == world.size - 1:
+            raise error
+        return (q + dt * force(t + dt)) / (1 + dt)
+    model = fm.from_matrices(omega=2, coefficients=[-np.eye(2)], comm=comm)
+    options = {"kinds": "projection", "omegas": list(range(1, 20)), "dimension": 1, "steps": 8}
+    fm.analyse(model, f"{sys.argv[1]}/{out}", options, stepper=step, comm=world, report=False)
+"""
+EVERY_RANK_RAISES = """
+errors = [ValueError("my solver"), Unpicklable(7, "my solver"), MemoryError("my solver")]
+for out, error in enumerate(errors):
+    try:
+        analyse(MPI.COMM_SELF, out, error)
+        seen = "nothing"
+    except Exception as raised:
+        seen = type(raised).__name__ if "my solver" in str(raised) else repr(raised)
+    seen = world.gather(seen)
+    if seen:
+        print(*seen)
+from fem_meanres.algebra import memory
+assert memory._ranks_on_this_machine(MPI.COMM_SELF) == memory._ranks_on_this_machine(world) == 2
+if world.rank == 1:
+    raise KeyError("a bug in the script")
+world.Barrier()
+"""
+A_GROUP_IS_STUCK = """
+parallel._PATIENCE = 0.5
+try:
+    analyse(world, "out", OSError("my solver"))
+except OSError:
+    pass
+"""
+
+
+def test_an_exception_on_one_rank_reaches_all_and_an_uncaught_one_ends_the_job(launch, tmp_path):
+    done = launch(2, "-u", "-c", STEPPERS + EVERY_RANK_RAISES, tmp_path)
+    assert done.stdout.splitlines() == [
+        "ValueError ValueError",
+        "RuntimeError Unpicklable",
+        "ConvergenceError ConvergenceError",
+    ]
+    assert done.returncode == 1
+    assert "KeyError: 'a bug in the script'" in done.stderr
+
+
+def test_an_exception_that_leaves_its_group_waiting_ends_the_job(launch, tmp_path):
+    script = STEPPERS.replace("        return (q", "        comm.Barrier()\n        return (q")
+    done = launch(2, "-c", script + A_GROUP_IS_STUCK, tmp_path)
+    assert done.returncode == 1
+    assert done.stderr.count("OSError: my solver") == 1
+
+
 FREED = """
 import gc, weakref
 import numpy as np

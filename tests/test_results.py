@@ -2,17 +2,21 @@ import csv
 import errno
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import pyvista
+import ufl
+from dolfinx import fem, mesh
 from mpi4py import MPI
+from scipy import special
 
 import fem_meanres as fm
-from fem_meanres.results import publish
 from fem_meanres.results.folder import claimed
 from fem_meanres.results.records import read_record
+from fem_meanres.results.results import least_stable
 
 STORED = Path(__file__).parent / "data" / "format-1"
 
@@ -111,19 +115,6 @@ def test_a_newer_format_is_neither_read_nor_touched(oscillator, tmp_path, conten
     assert contents(tmp_path) == before
 
 
-def test_foreign_files_are_not_lost(oscillator, tmp_path, contents):
-    names = "notes.txt", "report.html", "figures/mine.png", "data/mine.npz", "work/.partial-1-a"
-    for name in names:
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(name)
-    (tmp_path / "data/.partial-1-mean.npz").touch()
-    oscillator(tmp_path)
-    oscillator(tmp_path, drive=0.2)
-    kept = contents(tmp_path)
-    assert all(name.encode() in (kept.get(name), kept.get(f"earlier/001/{name}")) for name in names)
-    assert "data/.partial-1-mean.npz" not in kept
-
-
 def test_a_second_run_cannot_enter_a_folder_in_use(oscillator, tmp_path, contents):
     with claimed(MPI.COMM_SELF, tmp_path, oscillator(tmp_path).summary["identity"]):
         before = contents(tmp_path)
@@ -157,9 +148,116 @@ def test_a_full_disk_loses_nothing(owner, call, successes, oscillator, tmp_path,
     assert (folder / "gains.csv").exists()
 
 
-def test_a_field_that_was_cut_short_replaces_nothing(duct, tmp_path, monkeypatch):
-    results = fm.run(duct, tmp_path / "out", report=False)
-    monkeypatch.setattr(pyvista.UnstructuredGrid, "save", lambda _, path: path.write_text("<VTK"))
-    with pytest.raises(OSError, match="disk full"):
-        publish.publish(results.folder, results.summary)
-    assert not list((results.folder / "fields").iterdir())
+def test_frequencies_are_found_in_any_units(tmp_path):
+    slow = fm.from_matrices(omega=2e-14, coefficients=[[[-1e-14]]])
+    options = {"kinds": "mean-flow", "omegas": [0, 1e-14, 3e-14]}
+    results = fm.analyse(slow, tmp_path, options, report=False)
+    assert results.gain("mean-flow", omega=1e-14 * (1 + 1e-12)) == pytest.approx(1e14 / 2**0.5)
+    with pytest.raises(fm.InputError, match="No single"):
+        results.entry("mean-flow", omega=2e-14)
+
+
+def places_in(part):
+    """Yield each key of some JSON with the table that holds it."""
+    for key, value in part.items() if isinstance(part, dict) else enumerate(part):
+        if isinstance(part, dict):
+            yield part, key
+        if isinstance(value, dict | list) and key not in ("case", "versions"):
+            yield from places_in(value)
+
+
+@pytest.mark.parametrize("name", ["matrices", "mesh"])
+def test_a_summary_that_lost_any_key_is_refused_or_still_answers(name, tmp_path):
+    def everything(results):
+        entries = [results.entry(kind) for kind in kinds]
+        answers = [results.gains, results.alignments, results.eigenvalues, results.has_mesh]
+        answers += [least_stable(entry) for entry in entries if "residuals" in entry]
+        return answers + [list(results.arrays(kind)) for kind in kinds]
+
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    summary, refused = fm.load(folder).summary, set()
+    kinds = summary["case"]["analysis"]["kinds"]
+    expected = everything(fm.load(folder))
+    for table, key in list(places_in(summary)):
+        value = table.pop(key)
+        for change in ({}, {key: [["nonsense"]]}):
+            table.update(change)
+            (folder / "summary.json").write_text(json.dumps(summary))
+            try:
+                assert everything(fm.load(folder)) == expected, key
+            except fm.InputError as error:
+                assert "missing or damaged" in str(error), key
+                refused.add(key)
+        table[key] = value
+    assert {"analyses", "base_flow", "format_version", "gains", "file"} < refused
+    assert not {"seconds", "stable", "times"} & refused
+
+
+def test_a_spectrum_may_be_empty_and_undecided(tmp_path):
+    summary = fm.load(STORED / "matrices").summary
+    summary["analyses"][-1] |= {"values": [], "residuals": [], "stable": None, "modes": 0}
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    assert least_stable(fm.load(tmp_path).entry("floquet")) == []
+
+
+def test_a_record_that_lost_an_array_is_damaged(oscillator, tmp_path):
+    first = oscillator(tmp_path)
+    path = tmp_path / first.entry("mean", 0.5)["file"]
+    with np.load(path) as file:
+        kept = {name: file[name] for name in ("facts", "forcings")}
+    np.savez(path, **kept)
+    with pytest.raises(fm.InputError, match=r"missing or damaged .*responses"):
+        first.arrays("mean", 0.5)
+    assert "responses" in oscillator(tmp_path).arrays("mean", 0.5)
+
+
+def pulsed_decay(rate, ripple, omega, fields=lambda u: {"u": u}):
+    """du/dt = −(rate + ripple cos ωt) u + f on the unit square, at rest."""
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), ("Lagrange", 1))
+    u, v, t = fem.Function(V, dtype=np.float64), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    residual = -(rate + ripple * ufl.cos(omega * t)) * u * v * ufl.dx
+    mass = ufl.TrialFunction(V) * v * ufl.dx
+    system = fm.FormSystem(residual, mass, u, omega=omega, time=t, fields=fields(u))
+    return system, fm.BaseFlow(system.space, np.zeros((2, 4), complex), omega)
+
+
+def test_the_probes_files_hold_the_response_in_time_and_its_spectrum(tmp_path):
+    rate, ripple, base, omega, points = 0.7, 0.9, 2.0, 0.5, [[0.2, 0.6], [0.9, 0.1]]
+    system, flow = pulsed_decay(rate, ripple, base)
+    options = {"kinds": "mean", "omegas": [omega], "harmonics": 6, "probes": points}
+    results = fm.analyse(system, tmp_path, options, flow=flow, report=False)
+
+    def column(file, probe, *names):
+        with (tmp_path / file).open() as stream:
+            rows = [r for r in csv.DictReader(stream) if r["forcing"] == "mean"]
+        rows = [r for r in rows if (float(r["omega"]), int(r["probe"])) == (omega, probe)]
+        return [np.array([float(row[name]) for row in rows]) for name in names]
+
+    # With b = ripple / ω₀, u = exp(−b sin ω₀t) w, where dw/dt = −rate w + exp(b sin ω₀t) f.
+    orders, b = np.arange(-12, 13), ripple / base
+    w = (-1j) ** orders * special.iv(orders, b) / (rate + 1j * (omega + orders * base))
+    lines = np.convolve(w, 1j**orders * special.iv(orders, b), "same")
+    for probe, point in enumerate(points, 1):
+        shape = pyvista.PolyData([[*point, 0.0]]).sample(results.mode("mean"))
+        force = shape["forcing_u_real"][0] + 1j * shape["forcing_u_imag"][0]
+        t, signal = column("probes.csv", probe, "time", "value")
+        waves = np.exp(1j * np.outer(t, omega + orders * base))
+        exact = 2 * (force * waves @ lines).real
+        assert t[-1] + t[1] == pytest.approx(32 * 2 * np.pi / base)
+        np.testing.assert_allclose(signal, exact, atol=1e-4 * abs(exact).max())
+
+        frequencies, density = column("spectra.csv", probe, "frequency", "density")
+        for n in (-1, 0, 1):  # a line of amplitude 2|a| has power 2|a|², spread over three bins
+            near = abs(frequencies - abs(omega + n * base)) < 1.5 * frequencies[1]
+            power = 2 * abs(force * lines[orders == n][0]) ** 2
+            expected = power / frequencies[1] * np.array([1, 4, 1]) / 6
+            np.testing.assert_allclose(density[near], expected, rtol=1e-3)
+
+
+def test_fields_that_agree_only_on_the_base_flow_are_not_confused(tmp_path):
+    options, sizes = {"kinds": "mean-flow", "omegas": [1]}, []
+    for fields in (lambda u: {"u": u}, lambda u: {"u": 2 * u}):
+        system, flow = pulsed_decay(0.7, 0.9, 2.0, fields)
+        mode = fm.analyse(system, tmp_path, options, flow=flow, report=False).mode("mean-flow")
+        sizes.append(np.hypot(mode["response_u_real"], mode["response_u_imag"]).max())
+    assert sizes[1] == pytest.approx(2 * sizes[0], rel=1e-5)

@@ -1,8 +1,12 @@
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import fem_meanres as fm
 from fem_meanres.results import records
+from fem_meanres.results.provenance import source_digest
 
 
 @pytest.fixture
@@ -151,3 +155,44 @@ def test_marching_does_not_depend_on_the_hill_operator_or_a_loose_tolerance(run)
     without, full = (run(settings | {"analysis.harmonics": n}).gain("mean") for n in (0, 1))
     assert without == pytest.approx(full, rel=1e-9)
     assert full == pytest.approx(run().gain("mean", 0.5), rel=5e-3)
+
+
+def test_changed_code_computes_afresh(oscillator, tmp_path, computed, monkeypatch):
+    first = oscillator(tmp_path)
+    once = computed()
+    monkeypatch.setattr(records, "CODE", ["another source", *records.CODE[1:]])
+    oscillator(tmp_path)
+    assert computed() == once != []
+    assert fm.load(tmp_path / "earlier/001").gains == first.gains
+
+
+def test_the_code_is_named_by_its_source_and_not_its_place(tmp_path):
+    for name, text in (("a", "x = 1"), ("b", "x = 1"), ("c", "x = 2")):
+        (tmp_path / name / "part").mkdir(parents=True)
+        (tmp_path / name / "part" / "module.py").write_text(text)
+    a, b, c = (source_digest(tmp_path / name) for name in "abc")
+    assert a == b != c
+    assert source_digest(Path(fm.__file__).parent) in records.CODE
+
+
+@pytest.mark.parametrize("change", [{"phase_mode": np.array([[0, 0], [1, 1j]])}, {"order": 8}])
+def test_every_part_of_a_linearisation_names_its_records(change, tmp_path, computed):
+    model = fm.from_matrices(omega=1, coefficients=[[[0, 1], [-1, -0.4]]])
+    options = {"kinds": "mean-flow", "omegas": [1]}
+    for lin, expected in ((model, 1), (replace(model), 0), (replace(model, **change), 1)):
+        fm.analyse(lin, tmp_path, options, report=False)
+        assert len(computed()) == expected
+
+
+def test_a_tilde_is_the_home_folder(duct, tmp_path, monkeypatch, oscillator):
+    monkeypatch.setenv("HOME", str(duct.parent))
+    monkeypatch.chdir(tmp_path)
+    fm.solve("~/duct.toml", {"mesh.file": "~/duct.geo"}, out="~/solved")
+    fm.run("~/duct.toml", "~/run", {"analysis.kinds": "mean-flow"}, report=False)
+    oscillator(Path("~/analysed"))
+    assert fm.load("~/run").folder == duct.with_name("run")
+    assert all(list(duct.parent.glob(f"{name}/data/*.npz")) for name in ("solved", "analysed"))
+    duct.with_name("compare.csv").write_text("mine")
+    with pytest.raises(fm.InputError, match=f"{duct.parent}: it holds compare.csv"):
+        fm.compare("~/duct.toml", "~")
+    assert list(tmp_path.iterdir()) == [duct.parent]

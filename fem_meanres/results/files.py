@@ -1,12 +1,20 @@
 """Write files so that a crash or a full disk leaves either the old one or the new, whole."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-PARTIAL = ".partial-[0-9]*-*"  # the files that a killed writer leaves
+from fem_meanres.disk import is_full
+
+_PARTIAL = re.compile(r"\.partial-[0-9]+-(.+\.(npz|json|csv|vtu|png|html)|\.fem-meanres-files)")
+
+
+def is_partial(path: Path) -> bool:
+    """Return whether this is a file that a killed writer left."""
+    return _PARTIAL.fullmatch(path.name) is not None
 
 
 @contextmanager
@@ -19,13 +27,17 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb") as file:
             os.fsync(file)
         temporary.replace(path)
+    except OSError as error:
+        if is_full(error):
+            raise OSError(error.errno, error.strerror, str(path)) from None  # say which disk
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, contents: bytes) -> None:
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="")
+        temporary.write_bytes(contents)
 
 
 def link(source: Path, target: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from fem_meanres.results.files import replacing, write_text
+from fem_meanres.results.ledger import Ledger
 
 
 def write_page(folder: Path, template: str, **context: Any) -> None:
@@ -22,15 +22,16 @@ def write_page(folder: Path, template: str, **context: Any) -> None:
     )
     environment.filters["number"] = _number
     page = environment.get_template(f"{template}.jinja")
-    write_text(folder / "report.html", page.render(title=folder.resolve().name, **context))
+    text = page.render(title=folder.resolve().name, **context)
+    Ledger(folder).write("report.html", text.encode(errors="replace"))
 
 
 def save_figure(figure: Figure, path: Path) -> str:
-    """Write a PNG file, and return its contents as a page embeds them."""
+    """Write a results folder's `gains.png` or `figures/NAME.png`. Return it as a page embeds it."""
     png = io.BytesIO()
     figure.savefig(png, format="png")
-    with replacing(path) as temporary:
-        temporary.write_bytes(png.getvalue())
+    folder = path.parent if path.name == "gains.png" else path.parent.parent
+    Ledger(folder).write(str(path.relative_to(folder)), png.getvalue())
     return base64.b64encode(png.getvalue()).decode()
 
 

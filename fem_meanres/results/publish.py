@@ -7,8 +7,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from fem_meanres.results.files import replacing, write_text
+from fem_meanres.results.ledger import Ledger
+from fem_meanres.results.outputs import field_name
 from fem_meanres.results.results import Results, Row
+from fem_meanres.results.summaries import stored_summary
 
 _TABLES = {
     "gains": "analysis omega omega_ratio harmonics dimension index gain",
@@ -35,7 +37,25 @@ def publish(folder: Path, summary: dict[str, Any], report: bool = True) -> None:
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    write_text(folder / "summary.json", json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+    """Write the summary, and remove what was made from one that had less in it."""
+    ledger, text = Ledger(folder), json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
+    if _adds_to(stored_summary(folder), summary):
+        for name in ledger.files():
+            if name == "report.html" or name.endswith(".png"):
+                (folder / name).unlink()
+    ledger.write("summary.json", text.encode())
+
+
+def _adds_to(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Return whether a case that is run again has results which it lacked, as after a failure."""
+    if not old or old.get("identity") != new.get("identity"):
+        return False
+    return not _rows(new) <= _rows(old)
+
+
+def _rows(summary: dict[str, Any]) -> set[str]:
+    tables = [summary.get(key) for key in ("analyses", "sweep", "comparison")]
+    return {json.dumps(row) for rows in tables if isinstance(rows, list) for row in rows}
 
 
 def _tables(results: Results) -> None:
@@ -68,7 +88,7 @@ def write_table(path: Path, columns: Iterable[str], rows: list[Row]) -> None:
     writer = csv.DictWriter(text, list(columns), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
+    Ledger(path.parent).write(path.name, text.getvalue().encode())
 
 
 def _cell(value: Any) -> Any:
@@ -77,18 +97,22 @@ def _cell(value: Any) -> Any:
 
 
 def _fields(results: Results) -> None:
-    def save(grid: Any, name: str) -> None:
-        with replacing(results.folder / "fields" / f"{name}.vtu") as temporary:
-            grid.save(temporary)
-            if b"</VTKFile>" not in temporary.read_bytes()[-100:]:  # VTK only logs a failed write
-                raise OSError(f"{name}.vtu could not be written in full. Is the disk full?")
-
-    save(results.base_flow(), "base_flow")
+    ledger = Ledger(results.folder)
+    ledger.write("fields/base_flow.vtu", _as_vtu(results.base_flow()))
     for entry in results.summary["analyses"]:
-        ratio, omega = entry["omega_ratio"], entry["omega"]
-        where = (
-            "" if omega is None else f"_omega{omega:.8g}" if ratio is None else f"_ratio{ratio:.8g}"
-        )
         for index in range(1, entry["modes"] + 1):
-            grid = results.mode(entry["analysis"], omega=omega, index=index)
-            save(grid, f"{entry['analysis']}{where}_mode{index}")
+            grid = results.mode(entry["analysis"], omega=entry["omega"], index=index)
+            ledger.write(field_name(entry, index), _as_vtu(grid))
+
+
+def _as_vtu(grid: Any) -> bytes:
+    """Return a grid's file. VTK must not write it, for it can crash on a full disk."""
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter  # slow to load
+
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(grid)
+    writer.SetDataModeToBinary()  # compressed, then in base 64
+    writer.WriteToOutputStringOn()
+    if not writer.Write():
+        raise MemoryError("VTK ran out of memory for a file of fields")
+    return writer.GetOutputString().encode()

@@ -6,7 +6,6 @@ import tokenize
 import zipfile
 import zlib
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from fem_meanres.errors import InputError
 from fem_meanres.log import logger
 from fem_meanres.parallel import on_root
 from fem_meanres.results.files import link, replacing
+from fem_meanres.results.provenance import CODE
 
 FORMAT_VERSION = 1
 _DAMAGE = (  # what NumPy, zipfile and json raise on a damaged record
@@ -54,8 +54,13 @@ class Record:
         }
 
 
+def _contents(record: Record) -> list[str]:
+    return [*record.facts, *(f"the array {name}" for name in record.arrays)]
+
+
 def write_record(path: Path, record: Record) -> None:
-    header = json.dumps({"format_version": FORMAT_VERSION, **record.facts}, allow_nan=False)
+    listed = {"format_version": FORMAT_VERSION, "contents": _contents(record)}
+    header = json.dumps(listed | record.facts, allow_nan=False)
     with replacing(path) as temporary:
         np.savez(temporary, allow_pickle=False, facts=np.array(header), **record.arrays)
 
@@ -65,7 +70,11 @@ def read_record(path: Path) -> Record:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             arrays = dict(file)
         facts = json.loads(str(arrays.pop("facts")))
-        found = facts.pop("format_version")
+        found, listed = facts.pop("format_version"), facts.pop("contents", [])
+        if not isinstance(found, int):
+            raise ValueError("it has no format")
+        if missing := set(listed) - set(_contents(Record(facts, arrays))):
+            raise ValueError(f"it lacks {min(missing)}")
     except _DAMAGE as error:
         raise DamagedFile(
             f"{path} is missing or damaged ({error}). Run the case again into the same folder, "
@@ -84,8 +93,8 @@ def check_version(path: Path, found: object) -> None:
 
 
 def digest(*parts: object) -> str:
-    """Return a name for everything that a piece of work depends on, this release included."""
-    text = json.dumps([version("fem-meanres"), *parts], sort_keys=True)
+    """Return a name for everything that a piece of work depends on, the code included."""
+    text = json.dumps([CODE, *parts], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

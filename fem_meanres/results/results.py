@@ -1,6 +1,5 @@
 """Read a results folder."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
-from fem_meanres.results.records import Record, check_version, read_record
+from fem_meanres.results.records import Record, read_record
 from fem_meanres.results.signals import Signals
+from fem_meanres.results.summaries import read_summary
 
 if TYPE_CHECKING:
     import pyvista
@@ -21,17 +22,7 @@ type Row = dict[str, Any]
 
 def load(folder: str | Path) -> "Results":
     """Open the results that a run wrote. It needs no mpirun, and never unpickles."""
-    path = Path(folder) / "summary.json"
-    try:
-        summary = json.loads(path.read_text(encoding="utf-8"))
-        found = summary["format_version"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Run the case into this folder: whatever it "
-            "has finished before is kept."
-        ) from None
-    check_version(path, found)
-    return Results(Path(folder), summary)
+    return Results(expanded(folder), read_summary(expanded(folder)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +95,10 @@ class Results:
     ) -> float:
         """Return one gain."""
         wanted = self.entry(analysis, omega_ratio, omega=omega)["omega"]
-        return float(dict(zip(*self.curve(analysis, index, dimension), strict=True))[wanted])
+        by_omega = dict(zip(*self.curve(analysis, index, dimension), strict=True))
+        if wanted not in by_omega:
+            raise InputError(f"There is no such '{analysis}' gain at ω = {wanted:g}.")
+        return float(by_omega[wanted])
 
     def entry(
         self, analysis: str, omega_ratio: float | None = None, *, omega: float | None = None
@@ -112,11 +106,11 @@ class Results:
         """Return what `summary.json` says of one analysis at one frequency."""
         key, wanted = ("omega_ratio", omega_ratio) if omega is None else ("omega", omega)
         entries = self._entries(analysis)
-        found = [
-            e
-            for e in entries
-            if wanted is None or (e[key] is not None and np.isclose(e[key], wanted, 1e-8, 1e-12))
-        ]
+        found = entries
+        if wanted is not None:
+            known = [e for e in entries if e[key] is not None]
+            round_off = 1e-14 * max((abs(e[key]) for e in known), default=0)  # of a grid through 0
+            found = [e for e in known if np.isclose(e[key], wanted, 1e-8, round_off)]
         found = [e for e in found if e[key] == wanted] or found
         if len(found) != 1:
             offer = [e[key] for e in entries] or sorted(
@@ -188,18 +182,20 @@ class Results:
 
     @property
     def has_mesh(self) -> bool:
-        return "file" in self.summary["base_flow"] and "grid/points" in self._flow.arrays
+        return "file" in self.summary.get("base_flow", {}) and "grid/points" in self._flow.arrays
 
     def _read(self, entry: Row) -> Record:
         if "sweep" in self.summary:
             raise InputError("These are the results of a sweep. Choose one of their `points`.")
+        if "comparison" in self.summary:
+            raise InputError("These are the results of a comparison. Load one of its `runs`.")
         if "file" not in entry:
             raise InputError("These results came from matrices, so they hold no base flow.")
         return read_record(self.folder / "data" / Path(entry["file"]).name)
 
     @cached_property
     def _flow(self) -> Record:
-        return self._read(self.summary["base_flow"])
+        return self._read(self.summary.get("base_flow", {}))
 
     def _grid(self, fields: dict[str, NDArray]) -> "pyvista.UnstructuredGrid":
         import pyvista  # slow to load, and most ranks never draw

@@ -1,6 +1,5 @@
 """Run a case's analyses on a user's own equations or matrices."""
 
-import hashlib
 import time
 import uuid
 from collections.abc import Mapping
@@ -10,17 +9,21 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.case import checked
 from fem_meanres.inputs.schema import STEADY_KINDS, Analysis, Solver
 from fem_meanres.linearisation import Linearisation, linearise
 from fem_meanres.operators.marching import Stepper
-from fem_meanres.results.folder import claimed
-from fem_meanres.results.records import Store, digest
+from fem_meanres.parallel import in_step
+from fem_meanres.results import outputs
+from fem_meanres.results.folder import check_free, claimed
+from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
 from fem_meanres.study.checks import check_counts, check_poles
 from fem_meanres.study.conclude import conclude
-from fem_meanres.study.tasks import Worker, harmonics_needed
+from fem_meanres.study.fingerprints import fingerprint
+from fem_meanres.study.tasks import Worker, harmonics_needed, numerics
 from fem_meanres.study.viewer import Viewer, describe_flow
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.system import System
@@ -50,36 +53,32 @@ def analyse(
             then share the frequencies.
         report: Whether to write the fields, figures and page as well as the tables.
     """
-    start = time.perf_counter()
-    options = checked(Analysis, analysis, "analysis.")
-    settings = checked(Solver, solver or {}, "solver.")
-    if isinstance(model, Linearisation) != (flow is None):
-        raise InputError("Give a system with its `flow`, or a linearisation without one.")
-    _check_options(options, settings, model, flow, stepper)
-    viewer, described = None, None
-    if isinstance(model, Linearisation):
-        lin = model
-    else:
-        assert flow is not None
-        lin = linearise(model, flow, harmonics_needed(options, flow.harmonics))
-        described = describe_flow(model, flow, options.probes)
-        viewer = Viewer(model, flow.mean, options.probes) if isinstance(model, FormSystem) else None
-    _check_against(lin, options, stepper)
-    world, folder = lin.comm if comm is None else comm, Path(out)
-    # What a stepper computes cannot be told from outside, so its results are never reused.
-    salt, arrays = str(stepper and uuid.uuid4()), described.arrays if described else {}
-    fields = {name: hashlib.sha256(array.tobytes()).hexdigest() for name, array in arrays.items()}
-    key = world.bcast(digest(_fingerprint(lin), salt, fields))
+    start, folder = time.perf_counter(), expanded(out)
+    world = _comm_of(model) if comm is None else comm
+    with in_step(world):
+        options = checked(Analysis, analysis, "analysis.")
+        settings = checked(Solver, solver or {}, "solver.")
+        if isinstance(model, Linearisation) != (flow is None):
+            raise InputError("Give a system with its `flow`, or a linearisation without one.")
+        _check_options(options, settings, model, flow, stepper)
+    check_free(world, folder, outputs.of_analysis(options, isinstance(model, FormSystem), report))
+    with in_step(world):
+        lin, described, viewer = _prepared(model, flow, options)
+        _check_against(lin, options, stepper)
+        # What a stepper computes cannot be told from outside, so its results are never reused.
+        salt = None if stepper is None else str(uuid.uuid4())
+        key = digest(fingerprint(lin, described, viewer), salt)
+    key = world.bcast(key)
     case = {
         "analysis": options.model_dump(exclude={"norm", "wavenumber"}),
         "solver": settings.model_dump(),
     }
-    identity, store = digest(key, case), Store(lin.comm, folder / "data")
-    with claimed(world, folder, identity):
+    identity = digest(key, case["analysis"], numerics(settings))
+    with in_step(world), claimed(world, folder, identity):
         facts: dict[str, Any] = {"omega": lin.omega}
         if described is not None:
-            name = f"flow-{digest(key, described.facts)}"
-            Store(world, store.folder).put(name, described)
+            name = world.bcast(f"flow-{digest(key, described.facts)}")
+            Store(world, folder / "data").put(name, described)
             facts = described.facts | {"file": f"data/{name}.npz"}
         summary = {
             "identity": identity,
@@ -87,9 +86,34 @@ def analyse(
             "unknowns": lin.states.size,
             "base_flow": facts,
         }
+        store = Store(lin.comm, folder / "data")
         worker = Worker(key, options, settings, store, lambda: lin, viewer, stepper)
         times = {"preparation": time.perf_counter() - start}
         return conclude(world, folder, worker, summary, times, report)
+
+
+def _comm_of(model: System | Linearisation) -> MPI.Comm:
+    if isinstance(model, Linearisation):
+        return model.comm
+    if not hasattr(model, "space"):
+        raise InputError(
+            f"`model` must be a system or a linearisation, and is a {type(model).__name__}. "
+            "`from_matrices` makes a linearisation, and `run` takes a case."
+        )
+    return model.space.comm
+
+
+def _prepared(
+    model: System | Linearisation, flow: BaseFlow | None, options: Analysis
+) -> tuple[Linearisation, Record | None, Viewer | None]:
+    """Return the linearisation and, as far as the model has them, its base flow and fields."""
+    if isinstance(model, Linearisation):
+        return model, None, None
+    assert flow is not None
+    lin = linearise(model, flow, harmonics_needed(options, flow.harmonics))
+    described = describe_flow(model, flow, options.probes)
+    viewer = Viewer(model, flow.mean, options.probes) if isinstance(model, FormSystem) else None
+    return lin, described, viewer
 
 
 def _check_options(
@@ -125,12 +149,3 @@ def _check_against(lin: Linearisation, options: Analysis, stepper: Stepper | Non
             lin.require(options.harmonics)
         except InputError as error:
             raise InputError(f"analysis.harmonics: {error}") from None
-
-
-def _fingerprint(lin: Linearisation) -> list[object]:
-    own = hashlib.sha256(lin.states.labels.tobytes())
-    ports = lin.input, lin.output, lin.input_weight, lin.output_weight
-    for matrix in (lin.mass, lin.mean_flow_jacobian, *ports, *lin.jacobians.values()):
-        for array in matrix.getValuesCSR():
-            own.update(array.tobytes())
-    return [lin.comm.allgather(own.hexdigest()), lin.omega, list(lin.jacobians), lin.real]

@@ -7,17 +7,19 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fem_meanres.disk import expanded
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.inputs.case import CaseSource, read_case
 from fem_meanres.inputs.schema import Case
 from fem_meanres.log import say
-from fem_meanres.parallel import on_root
-from fem_meanres.results.folder import claimed
+from fem_meanres.parallel import in_step, on_root
+from fem_meanres.results import outputs
+from fem_meanres.results.folder import check_free, claimed
 from fem_meanres.results.records import digest
 from fem_meanres.results.results import Results, Row, least_stable
 from fem_meanres.study.conclude import header
 from fem_meanres.study.richardson import with_errors
-from fem_meanres.study.run import admitted, run
+from fem_meanres.study.run import admitted, contents_of, run
 
 _ELEMENTS = ("Q2", "Q3", "P2", "P3", "Q2+ip")
 _SIZES = (1.5, 1.2, 1.0)  # times the case's own
@@ -45,7 +47,18 @@ def compare(
             the interior penalty: "Q2", "P3", "Q2+ip" and so on.
         comm: The ranks that take part.
     """
-    base, folder = on_root(comm, lambda: read_case(case, settings)), Path(out)
+    with in_step(comm):
+        base = on_root(comm, lambda: read_case(case, settings))
+        return _compare(comm, base, expanded(out), sizes, elements)
+
+
+def _compare(
+    comm: MPI.Comm,
+    base: Case,
+    folder: Path,
+    sizes: Sequence[float] | None,
+    elements: Sequence[str] | None,
+) -> list[Row]:
     if base.sweep is not None or not base.analysis.kinds:
         raise InputError("A comparison needs a case with analysis.kinds and no [sweep].")
     sizes = sorted(set(sizes or [round(f * base.mesh.size, 6) for f in _SIZES]), reverse=True)
@@ -54,18 +67,18 @@ def compare(
         for name in dict.fromkeys(map(_spelt, elements or _ELEMENTS))
         for size in sizes
     }
-    identity = digest(
-        [[v.model_dump(), admitted(comm, v).fingerprint()] for v in variants.values()]
-    )
+    places = {(name, size): folder / "runs" / f"{name}_{size:g}" for name, size in variants}
+    check_free(comm, folder, outputs.of_comparison())
+    for place in places.values():
+        check_free(comm, place, outputs.of_analysis(base.analysis, True, report=False))
+    identity = digest([contents_of(admitted(comm, variant)) for variant in variants.values()])
     rows: list[Row] = []
     failures = []
     with claimed(comm, folder, identity):
         for (name, size), variant in variants.items():
             say(comm, f"{name} at size {size:g}")
             try:
-                results = run(
-                    variant, folder / "runs" / f"{name}_{size:g}", comm=comm, report=False
-                )
+                results = run(variant, places[name, size], comm=comm, report=False)
             except ConvergenceError as error:
                 failures.append(f"{name} at size {size:g}: {error}")
                 continue
@@ -104,9 +117,10 @@ def _rows(name: str, case: Case, results: Results) -> list[Row]:
     for entry in summary["analyses"]:
         kind, ratio = entry["analysis"], entry["omega_ratio"]
         if entry["omega"] is None:
-            quantities[f"{kind}: growth rate"], frequency = (
-                least_stable(entry) or entry["values"][0]
-            )
+            if not entry["values"]:
+                continue
+            growth, frequency = least_stable(entry) or entry["values"][0]
+            quantities[f"{kind}: growth rate"] = growth
             quantities[f"{kind}: frequency"] = abs(frequency)
         else:
             place = f"ω = {entry['omega']:g}" if case.analysis.omegas else f"ω/ω₀ = {ratio:g}"

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.disk import expanded
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import ConvergenceError, InputError
@@ -20,8 +21,10 @@ from fem_meanres.inputs.case import CaseSource, read_case, sweep_points
 from fem_meanres.inputs.schema import Case
 from fem_meanres.linearisation import Linearisation, linearise
 from fem_meanres.log import say
-from fem_meanres.parallel import group_of, on_root
-from fem_meanres.results.folder import claimed
+from fem_meanres.parallel import group_of, in_step, on_root
+from fem_meanres.results import outputs
+from fem_meanres.results.folder import check_free, claimed
+from fem_meanres.results.ledger import Ledger
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results, least_stable, load
@@ -29,7 +32,7 @@ from fem_meanres.study.base_flows import BaseFlows, flow_of, flow_record
 from fem_meanres.study.checks import check_counts, check_poles
 from fem_meanres.study.conclude import conclude, header
 from fem_meanres.study.sizing import ranks_per_frequency, size_of
-from fem_meanres.study.tasks import Worker, harmonics_needed, tasks_of
+from fem_meanres.study.tasks import Worker, harmonics_needed, numerics, tasks_of
 from fem_meanres.study.viewer import Viewer, describe_flow
 from fem_meanres.systems.system import System
 
@@ -58,10 +61,12 @@ def run(
         comm: The ranks that take part.
         report: Whether to write the fields, figures and page as well as the tables.
     """
-    checked = on_root(comm, lambda: read_case(case, settings))
-    if checked.sweep is not None:
-        return _sweep(comm, checked, Path(out), report)
-    return _run(comm, admitted(comm, checked), Path(out), report)[0]
+    with in_step(comm):
+        checked, folder = on_root(comm, lambda: read_case(case, settings)), expanded(out)
+        if checked.sweep is not None:
+            return _sweep(comm, checked, folder, report)
+        check_free(comm, folder, outputs.of_analysis(checked.analysis, True, report))
+        return _run(comm, admitted(comm, checked), folder, report)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +90,11 @@ def solve(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Solution:
     """Find a case's base flow and stop there. With `out`, keep and reuse it as `run` does."""
-    setting = admitted(comm, on_root(comm, lambda: read_case(case, settings)))
-    flows = BaseFlows(comm, setting, Store(comm, None if out is None else Path(out) / "data"))
-    solution = Solution(flows.system, flows.flow, flows.system.perturbations())
+    with in_step(comm):
+        setting = admitted(comm, on_root(comm, lambda: read_case(case, settings)))
+        store = Store(comm, None if out is None else expanded(out) / "data")
+        flows = BaseFlows(comm, setting, store)
+        solution = Solution(flows.system, flows.flow, flows.system.perturbations())
     for warning in setting.warnings + flows.warnings():
         say(comm, warning, logging.WARNING)
     return solution
@@ -105,6 +112,12 @@ def admitted(comm: MPI.Comm, case: Case) -> Setting:
         raise InputError(f"{error}\n{_NO_BOUNDARIES}") from None
     ranks_per_frequency(comm, setting, 1)
     return setting
+
+
+def contents_of(setting: Setting) -> list[object]:
+    """Return all that decides a case's results, the contents of its files included."""
+    keys = setting.case.model_dump() | {"solver": numerics(setting.case.solver)}
+    return [keys, setting.fingerprint(), setting.snapshots_fingerprint]
 
 
 def _check_discrete(system: FlowSystem) -> None:
@@ -136,7 +149,7 @@ def _run(
     _check_discrete(flows.system)
     ports = [resolved["input"], resolved["output"], analysis.norm, analysis.wavenumber]
     key = digest(flows.key, ports)
-    identity = digest(key, resolved["analysis"], case.solver.method, case.solver.tolerance)
+    identity = digest(key, resolved["analysis"], numerics(case.solver))
     with claimed(world, folder, identity):
         name = f"flow-{digest(key, analysis.probes)}"
         described = store.get(name) or store.put(name, _described(flows))
@@ -193,22 +206,25 @@ def _announce(comm: MPI.Comm, flow: dict[str, Any]) -> None:
 
 def _sweep(comm: MPI.Comm, case: Case, folder: Path, report: bool) -> Results:
     assert case.sweep is not None
-    settings = [admitted(comm, point) for point in sweep_points(case)]
+    points = {f"points/{n:03}": point for n, point in enumerate(sweep_points(case), 1)}
+    check_free(comm, folder, outputs.of_sweep(report))
+    for place, point in points.items():
+        check_free(comm, folder / place, outputs.of_analysis(point.analysis, True, report))
+    settings = [admitted(comm, point) for point in points.values()]
     for setting in {_discrete_part(setting): setting for setting in settings}.values():
         _check_discrete(FlowSystem(comm, setting))
-    contents = [[setting.fingerprint(), setting.snapshots_fingerprint] for setting in settings]
-    identity = digest(
-        case.model_dump(exclude={"solver": {"ranks_per_frequency", "memory"}}), contents
-    )
+    identity = digest(case.sweep.model_dump(), [contents_of(setting) for setting in settings])
     rows: list[dict[str, Any]] = []
     failures: list[str] = []
     with claimed(comm, folder, identity):
         flows, summary = None, None
-        for number, (value, setting) in enumerate(zip(case.sweep.values, settings, strict=True), 1):
+        for place, value, setting in zip(points, case.sweep.values, settings, strict=True):
             say(comm, f"{case.sweep.key} = {value}")
-            place = f"points/{number:03}"
+            on_root(comm, partial(_note_point, folder, place))
             try:
-                results, flows = _run(comm, setting, folder / place, report, flows, folder / "data")
+                with in_step(comm):
+                    pool = folder / "data"
+                    results, flows = _run(comm, setting, folder / place, report, flows, pool)
             except ConvergenceError as error:
                 failures.append(f"{case.sweep.key} = {value}: {error}")
                 continue
@@ -226,6 +242,10 @@ def _sweep(comm: MPI.Comm, case: Case, folder: Path, report: bool) -> Results:
     if failures:
         raise ConvergenceError("\n".join([f"The other points are in {folder}, but:", *failures]))
     return load(folder)
+
+
+def _note_point(folder: Path, place: str) -> None:
+    Ledger(folder).add_point(place)
 
 
 def _in_brief(results: Results) -> dict[str, Any]:

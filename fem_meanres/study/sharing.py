@@ -1,17 +1,21 @@
 """Share a list of tasks among groups of ranks."""
 
+import logging
 import time
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
 from tqdm import tqdm
 
+from fem_meanres.disk import is_full
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
-from fem_meanres.parallel import meet
+from fem_meanres.parallel import in_step, meet, portable
 
 _NEXT, _DONE = 0, 1
+_SURVIVABLE = (ConvergenceError, InputError, OSError, MemoryError)
 type Outcome[R] = R | Exception
 
 
@@ -24,33 +28,42 @@ def share[T, R](
 ) -> list[Outcome[R]]:
     """Have each group take the next task whenever it is free, and return every outcome everywhere.
 
-    A task that fails does not stop the others: its exception stands in for its result.
+    A task that fails does not stop the others: its exception stands in for its result. But after
+    a full disk or an unforeseen exception no more tasks begin, and every rank raises it.
     """
     counters = _Counters(world, group)
     outcomes: dict[int, Outcome[R]] = {}
-    start = time.perf_counter()
-    # A group carries on only after an error that all its ranks raise.
-    survivable = (ConvergenceError, InputError, OSError) + (MemoryError,) * (group.size == 1)
-    while (index := counters.increment(_NEXT)) < len(tasks):
+    start, fatal = time.perf_counter(), None
+    while (index := counters.add(_NEXT, 1)) < len(tasks):
         try:
-            outcomes[index] = result = work(tasks[index])
-            note = describe(tasks[index], result)
-        except survivable as error:
-            outcomes[index], note = error.with_traceback(None), f"failed: {error}"
-        done, elapsed = counters.increment(_DONE) + 1, time.perf_counter() - start
+            with in_step(group):
+                outcomes[index] = result = work(tasks[index])
+                note = describe(tasks[index], result)
+        except Exception as error:
+            if group.allreduce(is_full(error) or not isinstance(error, _SURVIVABLE)):
+                fatal = error
+                counters.add(_NEXT, len(tasks))
+                break
+            outcomes[index], note = cast(Exception, portable(error)), f"failed: {error}"
+        done, elapsed = counters.add(_DONE, 1) + 1, time.perf_counter() - start
         meter = tqdm.format_meter(
             done, len(tasks), elapsed, bar_format="[{n}/{total}, {remaining} left]"
         )
         say(group, f"{meter} {note}")
+    if fatal is not None and world.size > group.size:
+        say(group, f"Stopping once the tasks in hand are done: {fatal!r}", logging.WARNING)
     meet(world)
     counters.close()
+    with in_step(world):
+        if fatal is not None:
+            raise fatal
     for theirs in world.allgather(outcomes):
         outcomes |= theirs
     return [outcomes[index] for index in range(len(tasks))]
 
 
 class _Counters:
-    """Two integers on rank 0 that any group can increment without rank 0's help."""
+    """Two integers on rank 0 that any group can add to without rank 0's help."""
 
     def __init__(self, world: MPI.Comm, group: MPI.Comm) -> None:
         self._world, self._group, self._local = world, group, [0, 0]
@@ -65,14 +78,14 @@ class _Counters:
             # Taking a real lock at each increment would wait until rank 0 next calls MPI.
             self._window.Lock_all(MPI.MODE_NOCHECK)
 
-    def increment(self, which: int) -> int:
-        """Add one, and return the value before."""
+    def add(self, which: int, amount: int) -> int:
+        """Add to one of them, and return its value before."""
         if self._window is None:
-            self._local[which] += 1
-            return self._local[which] - 1
+            self._local[which] += amount
+            return self._local[which] - amount
         before = np.zeros(1, np.int64)
         if self._group.rank == 0:
-            self._window.Fetch_and_op(np.ones(1, np.int64), before, 0, which)
+            self._window.Fetch_and_op(np.array([amount], np.int64), before, 0, which)
             self._window.Flush(0)
         return self._group.bcast(int(before[0]))
 

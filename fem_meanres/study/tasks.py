@@ -31,6 +31,9 @@ _DEPENDS = {
     "eigenvalues": ("eigenvalues", "shifts", "discount", "adjoint"),
     "floquet": ("eigenvalues", "shifts", "harmonics"),
 }
+# These only list the work. Every kind depends on a key that is named neither here nor above.
+_LISTING = ("kinds", "omegas", "omega_ratios")
+_UNASSIGNED = set(Analysis.model_fields).difference(_LISTING, *_DEPENDS.values())
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,11 @@ def harmonics_needed(analysis: Analysis, flow_harmonics: int) -> int:
     return max(analysis.harmonics, (flow_harmonics + 1) // 2 * (analysis.method == "marching"))
 
 
+def numerics(solver: Solver) -> dict[str, Any]:
+    """Return the keys of [solver] that results depend on. The others only lay the work out."""
+    return solver.model_dump(exclude={"memory", "ranks_per_frequency"})
+
+
 def _order(task: Task) -> tuple[float, float]:
     ratio = task.omega_ratio or 0
     return -round(abs(ratio - round(ratio)), 9), task.omega or 0
@@ -82,9 +90,10 @@ class Worker:
         return self.linearise()
 
     def name(self, kind: str, task: Task) -> str:
-        settings = {key: getattr(self.analysis, key) for key in _DEPENDS[kind]}
-        solver = self.solver.method, self.solver.tolerance
-        return f"{kind}-{digest(self.key, settings, *solver, task.omega)}"
+        settings = self.analysis.model_dump(include={*_DEPENDS[kind], *_UNASSIGNED})
+        if kind == "mean-jacobian":  # the mean is over more samples when more harmonics are needed
+            settings["sampling"] = harmonics_needed(self.analysis, 0), self.analysis.method
+        return f"{kind}-{digest(self.key, settings, numerics(self.solver), task.omega)}"
 
     def __call__(self, task: Task) -> list[dict[str, Any]]:
         """Return the task's entries for the summary. One that did not converge has a `failure`."""

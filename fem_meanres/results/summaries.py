@@ -1,0 +1,143 @@
+"""Read `summary.json`, and check that it has all that `Results` relies on."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from fem_meanres.inputs.schema import ResolventKind
+from fem_meanres.results.records import DamagedFile, check_version
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(strict=True)  # keys that are not listed are let through
+
+
+class _Format(_Part):
+    format_version: int
+
+
+class _Outline(_Part):
+    case: dict[str, Any]
+    analyses: list[dict[str, Any]]
+
+
+class _Flow(_Part):
+    omega: float | None
+
+
+class _StoredFlow(_Flow):
+    file: str
+
+
+class _Entry(_Part):
+    analysis: str
+    omega: float | None
+    omega_ratio: float | None
+    harmonics: int | None
+    modes: int
+    file: str
+
+
+class _Gains(_Entry):
+    omega: float
+    gains: Annotated[list[float], Field(min_length=1)]
+
+
+class _Alignment(_Part):
+    forcing: float
+    response: float
+
+
+class _Mean(_Gains):
+    alignment: _Alignment
+
+
+class _Projection(_Gains):
+    gains_by_dimension: Annotated[list[list[float]], Field(min_length=1)]
+
+
+class _Spectrum(_Entry):
+    values: list[Annotated[list[float], Field(min_length=2, max_length=2)]]
+    residuals: list[float | None]
+    neutral: int | None
+
+
+class _Point(_Part):
+    folder: str
+
+
+class _Sweep(_Part):
+    sweep: list[_Point]
+
+
+_KINDS: dict[str, type[_Entry]] = dict.fromkeys(get_args(ResolventKind), _Gains)
+_KINDS |= {"mean": _Mean, "projection": _Projection, "eigenvalues": _Spectrum, "floquet": _Spectrum}
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Return a folder's summary, or raise an InputError."""
+    path = folder / "summary.json"
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        _require(_Format, summary, "")
+    except (OSError, ValueError, RecursionError) as error:
+        raise _damaged(path, error) from None
+    check_version(path, summary["format_version"])
+    try:
+        _check(summary)
+    except ValueError as error:
+        raise _damaged(path, error) from None
+    return summary
+
+
+def stored_summary(folder: Path) -> dict[str, Any]:
+    """Return a folder's summary unchecked. It is empty if it is missing or cannot be parsed."""
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return summary if isinstance(summary, dict) else {}
+
+
+def is_ours(summary: dict[str, Any]) -> bool:
+    """Return whether a run wrote this summary, even if it has since lost a key."""
+    return len({"format_version", "versions", "identity", "case", "analyses"} & set(summary)) >= 4
+
+
+def _check(summary: dict[str, Any]) -> None:
+    _require(_Outline, summary, "")
+    if "comparison" in summary:
+        return
+    flow, case = summary.get("base_flow"), summary["case"]
+    is_sweep = "sweep" in summary or case.get("sweep") is not None
+    if is_sweep:
+        _require(_Sweep, summary, "")
+    _require(_Flow, flow, "base_flow")
+    if {"file", "energies"} & set(summary["base_flow"]):
+        _require(_StoredFlow, flow, "base_flow")
+    for number, entry in enumerate(summary["analyses"]):
+        place = f"analyses.{number}"
+        model = _KINDS.get(str(entry.get("analysis")), _Entry)
+        _require(model, entry, place)
+        if model is _Spectrum and len(entry["values"]) != len(entry["residuals"]):
+            raise ValueError(f"{place}: its values and residuals differ in number")
+
+
+def _require(model: type[_Part], part: Any, place: str) -> None:
+    if not isinstance(part, dict):
+        raise ValueError(f"{place or 'its content'}: a table is required")
+    try:
+        model.model_validate(part)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, (place, *problem["loc"]))).lstrip(".")
+        raise ValueError(f"{key}: {problem['msg'].lower()}") from None
+
+
+def _damaged(path: Path, cause: Exception) -> DamagedFile:
+    return DamagedFile(
+        f"{path} is missing or damaged ({cause}). Run the case into this folder: whatever it "
+        "has finished before is kept."
+    )

@@ -33,14 +33,24 @@ TINY_JET = {
 _FOLDER = tempfile.TemporaryDirectory()
 
 
+SIDES = ("left", "right", "bottom", "top")
+
+
 @functools.cache
-def rectangle(nx, ny, box=(0, 1, 0, 1), triangles=False, angle=0.0):
-    """Write a mesh with the boundaries left, right, bottom and top, and regions front and back."""
+def rectangle(
+    nx, ny, box=(0, 1, 0, 1), triangles=False, angle=0.0, warp=None, names=SIDES, patch=()
+):
+    """Write a mesh with the boundaries left, right, bottom and top, and regions front and back.
+
+    `warp` maps its points, as complex numbers. `names` renames the sides. The edges of the bottom
+    whose numbers are in `patch` form a boundary of that name.
+    """
     x, y = np.meshgrid(np.linspace(*box[:2], nx + 1), np.linspace(*box[2:], ny + 1), indexing="ij")
-    points = (x + 1j * y).ravel() * np.exp(1j * angle)
+    points = (x + 1j * y).ravel()
+    points = (warp(points) if warp else points) * np.exp(1j * angle)
     node = 1 + np.arange(x.size).reshape(x.shape)
     elements = [
-        (1, group, side[k : k + 2])
+        (1, 7 if group == 3 and k in patch else group, side[k : k + 2])
         for group, side in enumerate([node[0], node[-1], node[:, 0], node[:, -1]], 1)
         for k in range(len(side) - 1)
     ]
@@ -48,9 +58,9 @@ def rectangle(nx, ny, box=(0, 1, 0, 1), triangles=False, angle=0.0):
         a, b, c, d = node[i, j], node[i + 1, j], node[i + 1, j + 1], node[i, j + 1]
         cells = [(a, b, c), (a, c, d)] if triangles else [(a, b, c, d)]
         elements += [(len(cell) - 1, 5 + (2 * i >= nx), cell) for cell in cells]
-    names = ["left", "right", "bottom", "top", "front", "back"]
+    names = [*names, "front", "back", *["patch"] * bool(patch)]
     sections = {
-        "PhysicalNames": [f'{1 + (k > 4)} {k} "{name}"' for k, name in enumerate(names, 1)],
+        "PhysicalNames": [f'{1 + (k in (5, 6))} {k} "{name}"' for k, name in enumerate(names, 1)],
         "Nodes": [f"{k} {p.real:.17g} {p.imag:.17g} 0" for k, p in enumerate(points, 1)],
         "Elements": [
             f"{k} {kind} 2 {group} {group} {' '.join(map(str, nodes))}"
@@ -63,6 +73,11 @@ def rectangle(nx, ny, box=(0, 1, 0, 1), triangles=False, angle=0.0):
     path = Path(tempfile.mkdtemp(dir=_FOLDER.name)) / "rectangle.msh"
     path.write_text("\n".join(lines) + "\n")
     return str(path)
+
+
+def polar(points):
+    """Take x as a radius and y as an angle."""
+    return points.real * np.exp(1j * points.imag)
 
 
 def inlet(*velocity, **more):

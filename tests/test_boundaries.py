@@ -197,6 +197,8 @@ DRIVEN = {"inflow.omega": 2}
         ({}, {"boundaries.lid": WALL}, 'boundaries: The mesh has no boundary "lid". It has: "left'),
         ({}, {"boundaries.4": WALL}, "has two conditions"),
         ({"bottom": WALL}, {}, 'boundaries.bottom lies on r = 0: give it type = "axis"'),
+        ({"top": WALL | {"temperature": 293}}, {}, "top.temperature: .* 293. .* divide kelvin"),
+        ({}, {"flow.mach": 1.2}, "flow.mach: must be less than 1, as the boundaries' speed"),
         ({"top": AXIS}, {}, "boundaries.top does not lie on r = 0"),
         ({"right": WALL}, {}, 'variable density needs an "outflow"'),
         ({"right": WALL}, {"flow.mach": 0}, "net flow into a closed domain"),

@@ -1,4 +1,4 @@
-"""Perturbations of azimuthal wavenumber m ≠ 0, against closed forms."""
+"""Perturbations with swirl, helical or torsional, against closed forms."""
 
 import numpy as np
 import pytest
@@ -14,9 +14,9 @@ from rectangles import (
     rectangle,
     system_of,
 )
-from scipy.special import jn_zeros
+from scipy.special import jn_zeros, jv
 
-from fem_meanres import BaseFlow, eigenvalues, linearise, run
+from fem_meanres import BaseFlow, MeanFlowResolvent, eigenvalues, linearise, run, svd
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.systems.fields import NodalFields
 
@@ -29,13 +29,78 @@ def test_stokes_modes_of_a_cylinder(m):
     system = system_of(case, {"analysis.wavenumber": m})
     rest, helical = system.initial_state(), system.perturbations()
     found = eigenvalues(linearise(helical, BaseFlow(system.space, rest[None] + 0j)), 2)
-    assert found.values == pytest.approx(-(jn_zeros(m + 1, 2) ** 2) / 10, rel=1e-4)
+    assert found.values[:2] == pytest.approx(-(jn_zeros(m + 1, 2) ** 2) / 10, rel=1e-4)
 
     nodal = NodalFields(helical)
     u = nodal.of_perturbation(rest, found.vectors[:, 0])["velocity"]
     on_axis = u[nodal.grid()["points"][:, 1] < 1e-9] / u.flat[abs(u).argmax()]
     assert abs(on_axis) == pytest.approx(np.tile([0, m == 1, m == 1], (3, 1)), abs=1e-3)
     assert on_axis[:, 1] == pytest.approx(-on_axis[:, 2], abs=1e-3)
+
+
+def at_rest(case, settings):
+    system = system_of(case, settings)
+    return linearise(
+        system.perturbations(), BaseFlow(system.space, system.initial_state()[None] + 0j)
+    )
+
+
+def slice_of_a_pipe():
+    return case_on(
+        rectangle(1, 24, (0, 0.1, 0, 1)), SLIP, SLIP, AXIS, WALL, geometry="axisymmetric"
+    )
+
+
+@pytest.mark.parametrize("m", [1, 2, 3])
+def test_helical_gains_at_rest(m):
+    """Stokes's operator is self-adjoint, so its gains are 1/|iω − λ|."""
+    lin = at_rest(slice_of_a_pipe(), {"analysis.wavenumber": m})
+    expected = 1 / abs(2j + jn_zeros(m + 1, 2) ** 2 / 10)
+    assert svd(MeanFlowResolvent(lin, 2), 2).gains == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_helical_gains_from_swirl_to_radial_velocity(m):
+    """Against the disc's modes ψ = Jₘ(jr) − Jₘ(j) rᵐ, with u_r = mψ/r and u_θ = −∂ψ/∂r."""
+    places, weights = np.polynomial.legendre.leggauss(300)
+    r, j = (places[:, None] + 1) / 2, jn_zeros(m + 1, 40)
+    root = np.sqrt(weights[:, None] * r / 2)
+
+    def stream(r):
+        return jv(m, j * r) - jv(m, j) * r**m
+
+    radial, swirl = root * m * stream(r) / r, root * (stream(r - 1e-6) - stream(r + 1e-6)) / 2e-6
+    energies = (radial**2 + swirl**2).sum(axis=0)
+    expected = np.linalg.norm(radial / (energies * (2j + j**2 / 10)) @ swirl.T, 2)
+    settings = {"analysis.wavenumber": m, "input.components": "theta", "output.components": "r"}
+    gain = svd(MeanFlowResolvent(at_rest(slice_of_a_pipe(), settings), 2)).gains[0]
+    assert gain == pytest.approx(expected, rel=1e-4)
+
+
+def can():
+    mesh = rectangle(8, 8, (0, 4, 0, 1))
+    return case_on(mesh, WALL, WALL, AXIS, WALL, geometry="axisymmetric", reynolds=1)
+
+
+def test_the_torsional_modes_of_a_can_are_found_or_named(tmp_path):
+    """They are J₁(jr) sin(nπz/4), and decay more slowly than any mode in the plane."""
+    torsional = -(jn_zeros(1, 1) ** 2 + (np.pi / 4 * np.array([1, 2])) ** 2)
+    without = run(can(), tmp_path / "without", report=False)
+    (warning,) = without.summary["warnings"]
+    assert "torsional" in warning and 'output.components = ["z", "r", "theta"]' in warning
+    assert without.eigenvalues[0]["real"] < torsional[1]
+
+    results = run(
+        can(), tmp_path / "with", {"output.components": ["z", "r", "theta"]}, report=False
+    )
+    assert [row["real"] for row in results.eigenvalues[:2]] == pytest.approx(torsional, rel=1e-3)
+    assert not results.summary["warnings"]
+
+
+def test_the_torsional_gain_of_a_can():
+    lin = at_rest(can(), {"input.components": "theta", "output.components": "theta"})
+    expected = 1 / abs(9j + jn_zeros(1, 1) ** 2 + (np.pi / 4) ** 2)
+    assert svd(MeanFlowResolvent(lin, 9)).gains == pytest.approx(expected, rel=1e-3)
 
 
 def flow(z, r):

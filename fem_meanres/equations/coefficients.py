@@ -7,9 +7,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from fem_meanres.equations.coordinates import Expr
 from fem_meanres.equations.navier_stokes import Numbers
-from fem_meanres.equations.prescribed import BoundaryValues, drive_times
+from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.setting import Setting
+from fem_meanres.equations.slip import curve_normals
 from fem_meanres.mesh.domain import Domain
 
 # The weak conditions, which double as facet tags.
@@ -25,22 +27,27 @@ class Coefficients:
         self.mesh, flow = self.domain.mesh, case.flow
         numbers = flow.reynolds, flow.mach, flow.prandtl, flow.gamma, case.elements.grad_div
         self.numbers = Numbers(*map(self.constant, numbers))
+        self.speed = self.constant(setting.scales.speed)
 
         self.nodal = fem.functionspace(self.mesh, ("Lagrange", case.elements.degree))
         self.points = self.nodal.tabulate_dof_coordinates()[:, :2]
         self.facets = {b.name: self.domain.facets(b.name) for b in setting.boundaries}
         self.nodes = {b.name: self.dofs_on(self.nodal, b) for b in setting.boundaries}
+        self.corner_nodes = [self.dofs_at(self.nodal, c.vertex) for c in setting.corners]
         self.velocity = [self.function(self.nodal) for _ in range(2)]
         self.force = [self.function(self.nodal) for _ in range(2)]
         self.temperature = self.function(self.nodal)
+        self.temperature.x.array[:] = 1
         self.mean_temperature = self.function(self.nodal)
-        times = drive_times(case)
-        for t in times:
+        period = 2 * np.pi / (case.inflow.omega or 1)
+        self.times = [period * k / setting.drive_samples for k in range(setting.drive_samples)]
+        for t in self.times:
             self.update(t)
-            self.mean_temperature.x.array[:] += self.temperature.x.array / len(times)
+            self.mean_temperature.x.array[:] += self.temperature.x.array / len(self.times)
 
+        self.slip_normal = self._slip_normal()
         self.ramp = self._sponge_ramp()
-        self.viscosity = self.constant(case.sponge.viscosity)
+        self.viscosity = self.constant(case.sponge.viscosity or 0)
         self.relaxation = self.constant(0)  # off until there is a steady flow to relax towards
 
         quadrature = {"quadrature_degree": 2 * case.elements.degree + 1}
@@ -59,6 +66,19 @@ class Coefficients:
     def dofs_on(self, space: fem.FunctionSpace, boundary: BoundaryValues) -> NDArray[np.int32]:
         return fem.locate_dofs_topological(space, 1, self.facets[boundary.name])
 
+    def dofs_at(self, space: fem.FunctionSpace, vertex: int) -> NDArray[np.int32]:
+        """Return a scalar space's unknown at a vertex of the mesh file, if this rank has it."""
+        vertices = self._vertices()
+        return np.unique(space.dofmap.list[:, : vertices.shape[1]][vertices == vertex])
+
+    def _vertices(self) -> NDArray:
+        """The rows in the mesh file's points of each cell's vertices, which hold its first dofs."""
+        data = self.setting.mesh
+        return data.cells[self.mesh.topology.original_cell_index, : data.cell_edges.shape[1]]
+
+    def ds_on(self, boundary: BoundaryValues) -> ufl.Measure:
+        return self.ds(1, subdomain_data=[(1, self._entities(self.facets[boundary.name]))])
+
     def update(self, t: float) -> None:
         """Evaluate what is prescribed at time t."""
         for boundary in self.setting.boundaries:
@@ -68,6 +88,10 @@ class Coefficients:
                 _assign(self.velocity, nodes, boundary.velocity(points, t))
             if len(nodes) and boundary.fixes_temperature:
                 self.temperature.x.array[nodes] = boundary.temperature(points, t)
+        for corner, nodes in zip(self.setting.corners, self.corner_nodes, strict=True):
+            if len(nodes):
+                _assign(self.velocity, nodes, corner.velocity(t))
+                self.temperature.x.array[nodes] = corner.temperature(t)
         if self.setting.force is not None:
             _assign(self.force, slice(None), self.setting.force(self.points, t))
 
@@ -77,6 +101,16 @@ class Coefficients:
         inside = self.setting.cells_in(region)[self.mesh.topology.original_cell_index]
         function.x.array[function.function_space.dofmap.list[:, 0]] = inside
         return function
+
+    def _slip_normal(self) -> Expr:
+        """The curve's normal where straight edges stand for one, and elsewhere the edge's own."""
+        linear = fem.functionspace(self.mesh, ("Lagrange", 1))
+        normals = curve_normals(self.setting.outline)[self._vertices()]
+        n_x, n_y, own = (self.function(linear) for _ in range(3))
+        n_x.x.array[linear.dofmap.list] = normals[..., 0]
+        n_y.x.array[linear.dofmap.list] = normals[..., 1]
+        own.x.array[linear.dofmap.list] = ~normals.any(axis=-1)
+        return ufl.as_vector([n_x, n_y]) + own * ufl.FacetNormal(self.mesh)
 
     def _sponge_ramp(self) -> fem.Function:
         """The squared distance from the rest of the mesh, scaled to reach 1."""
@@ -90,20 +124,23 @@ class Coefficients:
 
     def _weak_conditions(self) -> list[tuple[int, NDArray[np.int32]]]:
         """Return each weak condition that the case uses, with its integration entities."""
-        setting, topology = self.setting, self.mesh.topology
+        setting = self.setting
         applies = {
             CHARACTERISTIC: lambda b: b.type == "inlet" and setting.characteristic,
             ISOTHERMAL: lambda b: b.fixes_temperature and setting.compressible,
             SLIP: lambda b: b.type == "slip",
             AXIS: lambda b: b.type == "axis",
         }
-        exterior, kind = mesh.exterior_facet_indices(topology), fem.IntegralType.exterior_facet
         conditions = []
         for tag, wanted in applies.items():
             if groups := [self.facets[b.name] for b in setting.boundaries if wanted(b)]:
-                facets = np.intersect1d(np.concatenate(groups), exterior).astype(np.int32)
-                conditions.append((tag, fem.compute_integration_domains(kind, topology, facets)))
+                conditions.append((tag, self._entities(np.concatenate(groups))))
         return conditions
+
+    def _entities(self, facets: NDArray) -> NDArray[np.int32]:
+        topology, kind = self.mesh.topology, fem.IntegralType.exterior_facet
+        owned = np.intersect1d(facets, mesh.exterior_facet_indices(topology)).astype(np.int32)
+        return fem.compute_integration_domains(kind, topology, owned)
 
 
 def _assign(components: list[fem.Function], nodes: NDArray | slice, vectors: NDArray) -> None:

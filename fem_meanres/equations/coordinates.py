@@ -28,7 +28,7 @@ class Coordinates:
     def wave(self, amplitude: Expr) -> Expr:
         """Return a scalar or vector amplitude as a field of unit mean square in θ."""
         if not self.wavenumber:
-            return self.vector(amplitude) if amplitude.ufl_shape else amplitude
+            return self.vector(amplitude) if amplitude.ufl_shape == (2,) else amplitude
         cos, sin = (2**0.5 * f(self._m * self._theta) for f in (ufl.cos, ufl.sin))
         if not amplitude.ufl_shape:
             return amplitude * cos

@@ -1,4 +1,4 @@
-"""The forms of a case on Taylor–Hood elements, for the flow itself or for helical perturbations."""
+"""The forms of a case on Taylor–Hood elements, for the flow or for perturbations with swirl."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.la import InsertMode
 from numpy.typing import NDArray
 
 from fem_meanres.equations.coefficients import AXIS, CHARACTERISTIC, ISOTHERMAL, SLIP, Coefficients
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import NavierStokes, Unknowns
+from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.weak_terms import FacetTerms
 from fem_meanres.inputs.schema import Port
 
@@ -22,7 +22,7 @@ class Discretisation:
     """A state and its forms.
 
     Given `about` and a wavenumber, the state is the amplitude of a perturbation of that flow,
-    and the same forms are written for their sum.
+    with swirl, and the same forms are written for their sum.
     """
 
     def __init__(
@@ -30,7 +30,7 @@ class Discretisation:
     ) -> None:
         self.data, self.case = data, data.setting.case
         self.coordinates = Coordinates(data.mesh, self.case.axisymmetric, wavenumber)
-        self.velocities = ["x", "y", "theta"] if wavenumber else ["x", "y"]
+        self.velocities = ["x", "y"] if about is None else ["x", "y", "theta"]
         self.scalars = ["pressure", "density"] if data.setting.compressible else ["pressure"]
         self.components = self.velocities + self.scalars
         degrees = [self.case.elements.degree - (name in self.scalars) for name in self.components]
@@ -91,7 +91,7 @@ class Discretisation:
             integrand += ufl.inner(self.coordinates.vector(data.force), test.momentum)
         residual = integrand * r * data.dx
 
-        terms = FacetTerms(equations, test, data.mesh, self.case.elements.degree)
+        terms = FacetTerms(equations, test, data.mesh, self.case.elements.degree, data.speed)
         for tag, _ in data.weak:
             if tag == CHARACTERISTIC:
                 velocity = self.coordinates.vector(data.velocity)
@@ -101,7 +101,7 @@ class Discretisation:
             elif tag == ISOTHERMAL:
                 residual += terms.temperature(data.temperature, added_viscosity) * r * data.ds(tag)
             elif tag == SLIP:
-                residual += terms.slip(added_viscosity) * r * data.ds(tag)
+                residual += terms.slip(data.slip_normal, added_viscosity) * r * data.ds(tag)
             elif tag == AXIS and self.coordinates.wavenumber == 1:
                 residual += terms.single_valued_on_axis(self.state, self._test) * data.ds(tag)
         if self.case.elements.interior_penalty > 0:
@@ -112,8 +112,9 @@ class Discretisation:
     def _chosen(self, function: Expr, port: Port) -> Unknowns:
         """Return a function with the components that a port leaves out set to zero."""
         default = self.components if self.case.analysis.norm == "chu" else self.velocities
-        names = {_ALIASES.get(name, name) for name in port.components or ()} & set(self.components)
-        names = names or set(default)
+        names = {_ALIASES.get(name, name) for name in port.components or default}
+        if names == {"theta"} and "theta" not in self.components:
+            names = set(default)  # for the base flow, which has no swirl to measure
         mask = self.data.constant([name in names for name in self.components])
         return self.unknowns(ufl.elem_mult(mask, function))
 
@@ -126,21 +127,26 @@ class Discretisation:
         weight = 1 if norm == "area" else self.coordinates.weight
         return self.data.indicator(port.region) * energy * weight * self.data.dx
 
+    def fixed_on(self, boundary: BoundaryValues) -> list[str]:
+        """Return the components that a boundary's Dirichlet conditions hold."""
+        if boundary.type == "axis":
+            regular = {0: self.velocities[1:], 1: ["x", *self.scalars]}
+            return regular.get(self.coordinates.wavenumber, self.components)
+        if boundary.type == "inlet" and self.data.setting.characteristic:
+            return [
+                name for name in self.velocities if name != "xy"[boundary.normal_direction or 0]
+            ]
+        return self.velocities if boundary.fixes_velocity else []
+
     def _fixed_dofs(self) -> NDArray[np.int32]:
-        setting, m = self.data.setting, self.coordinates.wavenumber
-        on_axis = {0: ["y"], 1: ["x", *self.scalars]}.get(m, self.components)
+        data, setting = self.data, self.data.setting
         dofs: list[NDArray] = [np.zeros(0, np.int32)]
         for boundary in setting.boundaries:
-            fixed = {"inlet": self.velocities, "wall": self.velocities, "axis": on_axis}
-            names = list(fixed.get(boundary.type, ()))
-            if boundary.type == "inlet" and setting.characteristic:
-                names.remove("xy"[boundary.normal_direction or 0])
-            dofs += [self.data.dofs_on(self.sub(name), boundary) for name in names]
-        if setting.closed and m == 0:  # nothing else sets the level of the pressure
-            first = np.flatnonzero(self.data.mesh.topology.original_cell_index == 0)
-            marked = self.data.function(self.space)
-            marked.x.array[self.sub("pressure").dofmap.list[first, 0]] = 1
-            marked.x.scatter_reverse(InsertMode.add)
-            marked.x.scatter_forward()
-            dofs.append(np.flatnonzero(marked.x.array))
+            dofs += [data.dofs_on(self.sub(name), boundary) for name in self.fixed_on(boundary)]
+        if setting.closed and self.coordinates.wavenumber == 0:
+            # Nothing else sets the level of the pressure, so it is 0 at the lower left. No side
+            # of a domain is likely to face in this direction, so one vertex is the furthest.
+            outline = setting.outline
+            vertex = outline.vertices.flat[(outline.ends @ [np.e, 1]).argmin()]
+            dofs.append(data.dofs_at(self.sub("pressure"), vertex))
         return np.unique(np.concatenate(dofs)).astype(np.int32)

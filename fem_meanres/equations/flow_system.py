@@ -1,5 +1,7 @@
 """The Navier–Stokes system of a case."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.equations.coefficients import Coefficients
 from fem_meanres.equations.discretisation import Discretisation
+from fem_meanres.equations.forces import WallForces
 from fem_meanres.equations.setting import Setting
 from fem_meanres.systems.assembly import set_values
 from fem_meanres.systems.forms import FormSystem
@@ -48,9 +51,12 @@ class FlowSystem(FormSystem):
         for boundary in self.setting.boundaries:
             if boundary.fixes_velocity:  # as a momentum, with the density 1/T of ambient pressure
                 nodes = self.data.nodes[boundary.name]
-                T = self.data.temperature.x.array[nodes] if boundary.fixes_temperature else 1
+                T = self.data.temperature.x.array[nodes]
                 for dofs, velocity in zip(self._momentum, self.data.velocity, strict=True):
                     values[dofs[nodes]] = velocity.x.array[nodes] / T
+
+    def _drive_times(self) -> list[float]:
+        return [0.0] if self.omega is None else self.data.times
 
     def scale_reynolds(self, factor: float) -> None:
         """Set the Reynolds number to this multiple of the case's."""
@@ -59,7 +65,7 @@ class FlowSystem(FormSystem):
     def relax_towards(self, steady: NDArray) -> None:
         """Switch on the sponge's relaxation, which leaves this steady flow a solution."""
         set_values(self.discretisation.reference, steady)
-        self.data.relaxation.value = self.case.sponge.relaxation
+        self.data.relaxation.value = self.case.sponge.relaxation or 0
 
     def wall_forces(self, q: NDArray, t: float) -> dict[str, list[float]]:
         """Return the force on each wall, per unit span or, if axisymmetric, along the axis.
@@ -68,15 +74,13 @@ class FlowSystem(FormSystem):
         converges faster than an integral of the stress. The fluid's inertia is left out,
         so it holds for a steady flow, or as an average over a period.
         """
-        reaction = self.reaction(q, t)
-        scale = [2 * np.pi, 0] if self.case.axisymmetric else [1, 1]
-        forces = {}
-        for boundary in self.setting.boundaries:
-            if boundary.type == "wall":
-                dofs = self._momentum[:, self.data.nodes[boundary.name]]
-                local = np.array([reaction[d[d < len(q)]].sum() for d in dofs])
-                forces[boundary.name] = (scale * self.space.comm.allreduce(local)).tolist()
-        return forces
+        scale = np.array([2 * np.pi, 0] if self.case.axisymmetric else [1, 1])
+        forces = self._wall_forces(self.reaction(q, t))
+        return {wall: (scale * force).tolist() for wall, force in forces.items()}
+
+    @cached_property
+    def _wall_forces(self) -> WallForces:
+        return WallForces(self.discretisation, self.space.local_size)
 
     def locations(self) -> tuple[NDArray, NDArray]:
         """Return where each of this rank's unknowns sits, and which component it is."""
@@ -112,11 +116,11 @@ class FlowSystem(FormSystem):
 
     def perturbations(self) -> FormSystem:
         """Return the system whose Jacobian governs the perturbations that the case asks for."""
-        return HelicalPerturbations(self) if self.case.analysis.wavenumber else self
+        return HelicalPerturbations(self) if self.case.perturbations_swirl else self
 
 
 class HelicalPerturbations(FormSystem):
-    """Perturbations of azimuthal wavenumber m. Its methods take states of the axisymmetric flow."""
+    """Perturbations with swirl, at any wavenumber. Its methods take states of the base flow."""
 
     parametric = False
 

@@ -1,7 +1,8 @@
 """What a case prescribes, as functions of position and time: boundary values and the force."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ from fem_meanres.errors import InputError
 from fem_meanres.inputs.formulas import Formula
 from fem_meanres.inputs.profiles import read_profile
 from fem_meanres.inputs.schema import FORMULA_VARIABLES, Case
+
+_SAMPLES = 499  # of a period: a prime, and well over twice the most harmonics of a base flow
+_MOST_POINTS = 1000  # at which a formula is followed through the whole period
 
 
 @contextmanager
@@ -23,12 +27,17 @@ def about(key: str) -> Iterator[None]:
 
 
 def drive_times(case: Case) -> NDArray:
-    """Return evenly spaced times over one period of the drive."""
-    return np.linspace(0, 2 * np.pi / (case.inflow.omega or 1), 8, endpoint=False)
+    """Return a column of evenly spaced times in a period, none at a zero of any sin(n ω t)."""
+    phases = (np.arange(_SAMPLES)[:, None] + 1 / np.pi) / _SAMPLES
+    return 2 * np.pi / (case.inflow.omega or 1) * phases
 
 
 class Formulas:
-    """The formulas under one key, checked to be finite at `points` and to repeat with the drive."""
+    """The formulas under one key, checked to be finite at `points` and to repeat with the drive.
+
+    `times` samples a period, or is a single time if the formulas are constant. `points` keeps
+    enough of the points to stand for all.
+    """
 
     def __init__(self, key: str, texts: Sequence[str], case: Case, points: NDArray) -> None:
         self.key, self.omega = key, case.inflow.omega
@@ -38,21 +47,36 @@ class Formulas:
             raise InputError(f"{key} depends on time, and a self-sustained flow takes no drive.")
         if self.omega is None and names & {"t", "omega"}:
             raise InputError(f"{key} depends on time, so set its frequency as inflow.omega.")
-        period = 2 * np.pi / (self.omega or 1)
-        for t in period * np.array([0.137, 0.618]):
-            now, later = self(points, t), self(points, t + period)
-            if abs(now - later).max() > 1e-6 * (abs(now).max() + 1e-9):
-                raise InputError(
-                    f"{key} does not repeat with the period 2π/inflow.omega = {period:.6g}. "
-                    "Write its frequencies as multiples of `omega`, as in cos(omega*t)."
-                )
+        self.unsteady = "t" in names
+        self.times = drive_times(case)[: None if self.unsteady else 1]
+        self.points = self._telling(points)
 
-    def __call__(self, points: NDArray, t: float) -> NDArray:
-        """Return one column for each formula."""
+        period = 2 * np.pi / (self.omega or 1)
+        now, later = self.over_a_period(), self(self.points, self.times + period)
+        if abs(now - later).max() > 1e-6 * abs(now).max():
+            raise InputError(
+                f"{key} does not repeat with the period 2π/inflow.omega = {period:.6g}. "
+                "Write its frequencies as multiples of `omega`, as in cos(omega*t)."
+            )
+
+    def __call__(self, points: NDArray, t: float | NDArray) -> NDArray:
+        """Return one column for each formula. A column of times adds a first index."""
         x, y = points.T
         with about(self.key):
             values = [f(x=x, z=x, y=y, r=y, t=t, omega=self.omega or 0) for f in self._formulas]
-        return np.column_stack(values)
+        return np.stack(values, axis=-1)
+
+    def over_a_period(self) -> NDArray:
+        return self(self.points, self.times)
+
+    def _telling(self, points: NDArray) -> NDArray:
+        """Thin out the points of a large mesh, keeping those where the formulas act most."""
+        if not self.unsteady or len(points) <= _MOST_POINTS:
+            return points
+        glimpses = self(points, self.times[::31])
+        size, change = abs(glimpses).max(axis=(0, 2)), np.ptp(glimpses, axis=0).max(axis=1)
+        varying = np.flatnonzero(change >= 1e-3 * change.max())
+        return points[np.r_[size.argmax(), varying[:: 1 + len(varying) // _MOST_POINTS]]]
 
 
 class BoundaryValues:
@@ -72,14 +96,22 @@ class BoundaryValues:
         self._velocity = Formulas(f"{self.key}.velocity", velocity, case, points)
         self._temperature = Formulas(f"{self.key}.temperature", temperature, case, points)
 
-        temperatures = np.array([self.temperature(points, t) for t in drive_times(case)])
+        self._pulsed = self.type == "inlet" and case.inflow.amplitude > 0
+        unsteady = self._pulsed or self._velocity.unsteady or self._temperature.unsteady
+        self.times = drive_times(case)[: None if unsteady else 1]
+        tabulated = self.table and self.table.has_temperature and given.temperature is None
+        self.temperature_key = f"{self.key}.{'table' if tabulated else 'temperature'}"
+
+        temperatures = self.temperature(points, self.times)
         if temperatures.min() <= 0:
             raise InputError(
                 f"{self.key}: the temperature must stay positive. It is absolute, "
                 "in units of the reference temperature."
             )
         self.heated = not np.allclose(temperatures, 1, rtol=0, atol=1e-12)
-        self.moving = any(self.velocity(points, t).any() for t in drive_times(case))
+        self.hottest = float(temperatures.max())
+        self.top_speed = float(np.linalg.norm(self.velocity(points, self.times), axis=-1).max())
+        self.moving = self.top_speed > 0
         self.fixes_velocity = self.type in ("inlet", "wall")
         self.fixes_temperature = self.type in ("inlet", "far-field") or bool(given.temperature)
 
@@ -89,7 +121,8 @@ class BoundaryValues:
         extent = np.ptp(self.points, axis=0)
         return int(extent.argmin()) if extent.min() <= 1e-9 * extent.max() else None
 
-    def velocity(self, points: NDArray, t: float) -> NDArray:
+    def velocity(self, points: NDArray, t: float | NDArray) -> NDArray:
+        """Return a row for each point. A column of times adds a first index."""
         inflow = self._case.inflow
         if self._given.velocity == "jet":
             r = np.maximum(abs(points[:, 1]), 1e-9)
@@ -97,16 +130,29 @@ class BoundaryValues:
             profile = np.column_stack([axial, 0 * axial])
         else:
             profile = self.table.velocity(points) if self.table else self._velocity(points, t)
-        if self.type == "inlet" and inflow.omega:
-            return profile * (1 + inflow.amplitude * np.cos(inflow.omega * t))
-        return profile
+        pulse = self._pulsed * inflow.amplitude * np.cos((inflow.omega or 0) * np.asarray(t))
+        return profile * (1 + pulse)[..., None]
 
-    def temperature(self, points: NDArray, t: float) -> NDArray:
+    def temperature(self, points: NDArray, t: float | NDArray) -> NDArray:
         if self._given.temperature is None:
             if self.table and self.table.has_temperature:
-                return self.table.temperature(points)
+                return self.table.temperature(points) * np.ones_like(t)
             if self._given.velocity == "jet":  # the Crocco–Busemann relation
-                flow, u = self._case.flow, self.velocity(points, t)[:, 0]
+                flow, u = self._case.flow, self.velocity(points, t)[..., 0]
                 S = flow.temperature_ratio
                 return S + (1 - S) * u + (flow.gamma - 1) / 2 * flow.mach**2 * u * (1 - u)
-        return self._temperature(points, t)[:, 0]
+        return self._temperature(points, t)[..., 0]
+
+    def histories(self) -> dict[str, Callable[[NDArray], NDArray]]:
+        """Return, by key, what the case makes vary here, as functions of a column of times."""
+        histories: dict[str, Callable[[NDArray], NDArray]] = {}
+        if self._velocity.unsteady or self._pulsed:
+            key = (
+                self._velocity.key
+                if self._velocity.unsteady
+                else f"{self.key}, by inflow.amplitude,"
+            )
+            histories[key] = partial(self.velocity, self._velocity.points)
+        if self._temperature.unsteady:
+            histories[self._temperature.key] = partial(self._temperature, self._temperature.points)
+        return histories

@@ -2,20 +2,32 @@
 
 import hashlib
 import json
+from functools import partial
 
 import numpy as np
 
-from fem_meanres.equations.prescribed import BoundaryValues, Formulas, about, drive_times
+from fem_meanres.equations.corners import corners_of
+from fem_meanres.equations.drive import Drive
+from fem_meanres.equations.outline import Outline
+from fem_meanres.equations.prescribed import BoundaryValues, Formulas, about
+from fem_meanres.equations.scales import scales_of
+from fem_meanres.equations.unused import torsional_modes, unused_keys
+from fem_meanres.equations.validity import check_ranges, doubtful_temperatures
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.schema import Case
+from fem_meanres.inputs.schema import MOST_HARMONICS, Case
 from fem_meanres.inputs.snapshots import snapshot_files
+from fem_meanres.mesh.data import coordinates
 from fem_meanres.mesh.reader import read_mesh
+from fem_meanres.systems.system import DRIVE_SAMPLES
 
 _IMBALANCE = 0.02  # the share of a closed domain's through-flow that may go missing
 
 
 class Setting:
-    """Everything that a case reads from files. Rank 0 builds it and hands it to the others."""
+    """Everything that a case reads from files. Rank 0 builds it and hands it to the others.
+
+    Its `case` has the defaults that depend on the flow's own length and speed filled in.
+    """
 
     def __init__(self, case: Case) -> None:
         self.case = case
@@ -28,13 +40,10 @@ class Setting:
             )
         with about("boundaries"):
             self.mesh.check_boundaries(list(case.boundaries))
-        # Where boundaries meet, the last one's values hold, and no slip must win.
-        order = sorted(
-            case.boundaries, key=lambda name: (case.boundaries[name].type == "wall", name)
-        )
         self.boundaries = [
-            BoundaryValues(name, case, self.mesh.group_points(name)) for name in order
+            BoundaryValues(name, case, self.mesh.group_points(name)) for name in case.boundaries
         ]
+        self.outline = Outline(self.mesh, self.boundaries)
         self.force = None
         if case.force.value is not None:
             self.force = Formulas("force.value", case.force.value, case, self.mesh.points)
@@ -45,17 +54,45 @@ class Setting:
         self.characteristic = flow.mach > 0 and case.inflow.condition == "characteristic"
         self.closed = not (types & {"outflow", "far-field"})
         self.snapshots, self.snapshots_fingerprint = snapshot_files(case)
+        check_ranges(case, self.boundaries)
+        self._check_axis()
         self._check_physics()
         self._check_boundaries()
         if self.closed:
             self._check_through_flow()
         self._check_regions()
-        tables = [boundary.table for boundary in self.boundaries if boundary.table]
-        self.warnings = [*self.mesh.warnings, *(text for t in tables for text in t.warnings)]
+
+        self.corners = corners_of(self.outline)
+        self.scales = scales_of(case, self.outline, self.force)
+        self.case = case.in_units(self.scales.length, self.scales.speed)
+        drives = self._drives()
+        orders = [MOST_HARMONICS if drive.order is None else drive.order for drive in drives]
+        self.drive_samples = max(DRIVE_SAMPLES, 1 + max(orders, default=0))  # for an exact mean
+        self.warnings = self._warnings(drives)
+
+    def _drives(self) -> list[Drive]:
+        histories = {key: f for b in self.boundaries for key, f in b.histories().items()}
+        if self.force is not None and self.force.unsteady:
+            histories[self.force.key] = partial(self.force, self.force.points)
+        return [Drive(key, self.case, histories[key]) for key in sorted(histories)]
+
+    def _warnings(self, drives: list[Drive]) -> list[str]:
+        warnings = list(self.mesh.warnings)
+        for boundary in self.boundaries:
+            if table := boundary.table:
+                warnings += table.warnings
+                if table.has_temperature and self.case.boundaries[boundary.name].temperature:
+                    warnings.append(
+                        f"{boundary.key}.table: its column T is ignored, as `temperature` is given."
+                    )
+        warnings += filter(None, (drive.warning() for drive in drives))
+        warnings += doubtful_temperatures(self.case, self.boundaries)
+        return warnings + unused_keys(self.case, self.compressible) + torsional_modes(self.case)
 
     def fingerprint(self) -> str:
         """Return a digest of the contents of the mesh and the tables."""
-        tables = [boundary.table.fingerprint() for boundary in self.boundaries if boundary.table]
+        by_name = sorted(self.boundaries, key=lambda boundary: boundary.name)
+        tables = [boundary.table.fingerprint() for boundary in by_name if boundary.table]
         return hashlib.sha256(json.dumps([self.mesh.fingerprint(), tables]).encode()).hexdigest()
 
     def _check_physics(self) -> None:
@@ -71,17 +108,30 @@ class Setting:
             if not self.compressible and {"pressure", "density"} & set(port.components or ()):
                 raise InputError(f"{key}.components: an incompressible flow has only velocities.")
 
-    def _check_boundaries(self) -> None:
-        tolerance = 1e-9 * np.ptp(self.mesh.points)
-        for boundary in self.boundaries:
-            key, points = boundary.key, boundary.points
-            on_axis = self.case.axisymmetric and abs(points[:, 1]).max() <= tolerance
-            if on_axis and boundary.type != "axis":
+    def _check_axis(self) -> None:
+        outline = self.outline
+        along_axis = self.case.axisymmetric & outline.on_axis().all(axis=1)
+        for index, boundary in enumerate(self.boundaries):
+            key, its = boundary.key, outline.owners == index
+            if boundary.type == "axis":
+                if not along_axis[its].all():
+                    raise InputError(f'{key} does not lie on r = 0, so it is no axis. Try "slip".')
+            elif along_axis[its].all():
                 raise InputError(
                     f'{key} lies on r = 0: give it type = "axis", or set flow.geometry = "planar".'
                 )
-            if boundary.type == "axis" and not on_axis:
-                raise InputError(f'{key} does not lie on r = 0, so it is no axis. Try "slip".')
+            elif along_axis[its].any():
+                points = outline.ends[its & along_axis].reshape(-1, 2)
+                first, last = (coordinates(p) for p in (points.min(axis=0), points.max(axis=0)))
+                raise InputError(
+                    f"{key} lies partly on r = 0, between {first} and {last}, where an "
+                    'axisymmetric flow has its axis. Set flow.geometry = "planar", or put that '
+                    'part in a group of its own with type = "axis".'
+                )
+
+    def _check_boundaries(self) -> None:
+        for boundary in self.boundaries:
+            key = boundary.key
             is_characteristic = boundary.type == "inlet" and self.characteristic
             if is_characteristic and boundary.normal_direction is None:
                 raise InputError(
@@ -95,20 +145,23 @@ class Setting:
                 )
 
     def _check_through_flow(self) -> None:
-        rules = [(b, *self.mesh.boundary_quadrature(b.name)) for b in self.boundaries]
-        for t in drive_times(self.case):
-            terms = np.vstack(
-                [
-                    boundary.velocity(x, t) * n_ds * (x[:, 1:] if self.case.axisymmetric else 1)
-                    for boundary, x, n_ds in rules
-                ]
+        net, gross = np.zeros(1), np.zeros(1)  # at each time
+        for boundary in self.boundaries:
+            x, n_ds = self.mesh.boundary_quadrature(boundary.name)
+            weight = x[:, 1:] if self.case.axisymmetric else 1
+            terms = boundary.velocity(x, boundary.times) * n_ds * weight
+            net, gross = net + terms.sum(axis=(1, 2)), gross + abs(terms).sum(axis=(1, 2))
+        round_off = 1e-9 * max(b.top_speed for b in self.boundaries) * self._boundary_area()
+        if abs(net).max() > _IMBALANCE * gross.max() + round_off:
+            direction = "out of" if net[abs(net).argmax()] > 0 else "into"
+            raise InputError(
+                f"boundaries: the velocities given carry a net flow {direction} a closed domain. "
+                'Give one boundary type = "outflow", or make the flow rates balance.'
             )
-            if abs(terms.sum()) > _IMBALANCE * abs(terms).sum() + 1e-12:
-                raise InputError(
-                    "boundaries: the velocities given carry a net flow "
-                    f"{'out of' if terms.sum() > 0 else 'into'} a closed domain. "
-                    'Give one boundary type = "outflow", or make the flow rates balance.'
-                )
+
+    def _boundary_area(self) -> float:
+        radii = self.outline.ends[..., 1].mean(axis=1) if self.case.axisymmetric else 1
+        return float((self.outline.lengths * radii).sum())
 
     def _check_regions(self) -> None:
         for key in ("sponge", "input", "output"):

@@ -14,13 +14,15 @@ _NITSCHE = 10  # times the squared degree: enough for coercivity, and the result
 class FacetTerms:
     """Terms to add to the right-hand side of `equations`, before the weight r."""
 
-    def __init__(self, equations: NavierStokes, test: Unknowns, mesh: Any, degree: int) -> None:
+    def __init__(
+        self, equations: NavierStokes, test: Unknowns, mesh: Any, degree: int, speed: Expr
+    ) -> None:
         self.equations, self.test = equations, test
         normal = ufl.FacetNormal(mesh)
         self.n = equations.coordinates.vector(normal)
         across = dot(ufl.JacobianInverse(mesh), normal)
         self.h = 1 / ufl.sqrt(dot(across, across))  # the cell's height over this facet
-        self.penalty = _NITSCHE * degree**2 * (1 + 1 / (equations.numbers.Re * self.h))
+        self.penalty = _NITSCHE * degree**2 * (speed + 1 / (equations.numbers.Re * self.h))
 
     def characteristic_inlet(self, velocity: Expr, temperature: Expr) -> Expr:
         """Fix the incoming acoustic wave, p − ρc u·n, and let the outgoing one leave."""
@@ -36,15 +38,19 @@ class FacetTerms:
         penalty = self.penalty + _NITSCHE * conductivity / self.h
         return (flux - penalty * (e.T - value)) * self.test.pressure
 
-    def slip(self, added_viscosity: Expr = 0) -> Expr:
-        """Stop the flow through a boundary of any direction, by Nitsche's method."""
-        e, n, test = self.equations, self.n, self.test
-        through, v_n = dot(e.q.momentum, n), dot(test.momentum, n)
-        normal_stress = dot(n, dot(e.stress(1 / e.numbers.Re + added_viscosity), n)) - e.q.pressure
+    def slip(self, normal: Expr, added_viscosity: Expr = 0) -> Expr:
+        """Stop the flow along `normal`, that of the boundary's curve, by Nitsche's method."""
+        e, test, n = self.equations, self.test, self.equations.coordinates.vector(normal)
+        viscous = dot(n, dot(e.stress(1 / e.numbers.Re + added_viscosity), n))
         penalty = self.penalty + 4 * _NITSCHE * added_viscosity / self.h
-        # Taking the leak out of the balances of mass and volume keeps them exact.
-        leak = dot(e.u, n) * test.pressure + (through * test.density if e.compressible else 0)
-        return (normal_stress - penalty * through) * v_n + leak
+        holding = (viscous - penalty * dot(e.q.momentum, n)) * dot(test.momentum, n)
+        # The rest takes the facet's own normal. Then a uniform pressure moves nothing, and
+        # taking the leak out of the balances of mass and volume keeps them exact.
+        pressure = -e.q.pressure * dot(test.momentum, self.n)
+        leak = dot(e.u, self.n) * test.pressure
+        if e.compressible:
+            leak += dot(e.q.momentum, self.n) * test.density
+        return holding + pressure + leak
 
     def single_valued_on_axis(self, amplitude: Expr, test_amplitude: Expr) -> Expr:
         """For m = 1, make u_r + u_θ vanish on the axis. This term takes no weight r."""

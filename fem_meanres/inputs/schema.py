@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from fem_meanres.inputs.formulas import Formula, number
 
 CASE_VERSION = 1
+MOST_HARMONICS = 100
 FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")
 
 
@@ -66,7 +67,7 @@ Expression = Annotated[str, BeforeValidator(_as_formula)]
 Region = Annotated[str | list[float], BeforeValidator(_as_region)]
 Point = Annotated[list[Number], Listed, Field(min_length=2, max_length=2)]
 Frequencies = Annotated[list[Number], Listed, Field(max_length=10_000), Distinct]
-Harmonics = Annotated[int, Field(ge=0, le=100)]
+Harmonics = Annotated[int, Field(ge=0, le=MOST_HARMONICS)]
 Steps = Annotated[int, Field(ge=8, le=1_000_000)]
 Component = Annotated[Literal["x", "y", "z", "r", "theta", "pressure", "density"], Word]
 
@@ -81,10 +82,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
+def _filled[T: Section](section: T, **defaults: float) -> T:
+    missing = {key: value for key, value in defaults.items() if getattr(section, key) is None}
+    return section.model_copy(update=missing)
+
+
 class Flow(Section):
     geometry: Annotated[Literal["axisymmetric", "planar"], Word] = "axisymmetric"
     reynolds: Positive = 1000.0
-    mach: Annotated[NonNegative, Field(lt=1)] = 0.1
+    mach: NonNegative = 0.1
     prandtl: Positive = 1.0
     gamma: Annotated[Number, Field(gt=1)] = 1.4
     temperature_ratio: Positive = 1.0
@@ -107,7 +113,7 @@ class Mesh(Section):
 
 class Elements(Section):
     degree: Annotated[int, Field(ge=2, le=5)] = 2
-    grad_div: NonNegative = 0.05
+    grad_div: NonNegative | None = None  # see `Case.in_units`
     interior_penalty: NonNegative = 0.0
 
 
@@ -143,8 +149,8 @@ class Force(Section):
 
 class Sponge(Section):
     region: Region | None = None
-    viscosity: NonNegative = 0.1
-    relaxation: NonNegative = 5.0
+    viscosity: NonNegative | None = None  # see `Case.in_units`
+    relaxation: NonNegative | None = None
 
 
 class Port(Section):
@@ -221,7 +227,7 @@ class Sweep(Section):
 
 
 class Case(Section):
-    """A checked case, with every default filled in."""
+    """A checked case, with every default filled in but those that wait for `in_units`."""
 
     version: Literal[1] = 1
     flow: Flow = Flow()
@@ -253,12 +259,31 @@ class Case(Section):
         driven = self.inflow.omega is not None and self.base_flow.method != "steady"
         return driven or self.base_flow.method == "self-sustained"
 
+    @property
+    def has_jet(self) -> bool:
+        """Whether an inlet has the paper's profile, whose diameter and speed are 1."""
+        return any(boundary.velocity == "jet" for boundary in self.boundaries.values())
+
+    @property
+    def perturbations_swirl(self) -> bool:
+        """Whether perturbations have u_θ, as helical ones must and axisymmetric ones may."""
+        components = (*(self.input.components or ()), *(self.output.components or ()))
+        return self.analysis.wavenumber != 0 or "theta" in components
+
+    def in_units(self, length: float, speed: float) -> Self:
+        """Fill in the defaults that have a unit, from the flow's own length and speed."""
+        elements = _filled(self.elements, grad_div=0.05 * speed * length)
+        sponge = self.sponge
+        if sponge.region is not None:
+            sponge = _filled(sponge, viscosity=0.1 * speed * length, relaxation=5 * speed / length)
+        return self.model_copy(update={"elements": elements, "sponge": sponge})
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         for broken, message in self._rules():
             if broken:
                 raise ValueError(message)
-        return self
+        return self.in_units(1.0, 1.0) if self.has_jet else self
 
     def _rules(self) -> list[tuple[bool, str]]:
         analysis, method, omega = self.analysis, self.base_flow.method, self.inflow.omega
@@ -266,7 +291,13 @@ class Case(Section):
         components = {*(self.input.components or ()), *(self.output.components or ())}
         types = {boundary.type for boundary in self.boundaries.values()}
         fix = 'set inflow.omega, or base_flow.method = "self-sustained"'
+        swirls = "theta" in components and analysis.wavenumber == 0
+        ports = [set(port.components or ("x", "theta")) for port in (self.input, self.output)]
         return [
+            (
+                self.flow.mach >= 1 and self.has_jet,
+                f"flow.mach: must be less than 1, for a subsonic jet (got {self.flow.mach:g})",
+            ),
             (
                 self.inflow.amplitude > 0 and omega is None,
                 "inflow.amplitude needs a frequency: set inflow.omega",
@@ -308,8 +339,18 @@ class Case(Section):
                 'flow.geometry = "planar" has no axis: give that boundary type = "slip"',
             ),
             (
-                "theta" in components and analysis.wavenumber == 0,
-                'components: "theta" needs an analysis.wavenumber other than 0',
+                "theta" in components and not self.axisymmetric,
+                'components: "theta" needs flow.geometry = "axisymmetric"',
+            ),
+            (
+                swirls and method == "self-sustained",
+                'components: with a self-sustained flow, "theta" needs an analysis.wavenumber '
+                "other than 0",
+            ),
+            (
+                swirls and {"theta"} in ports and not all("theta" in port for port in ports),
+                'components: at wavenumber 0, "theta" neither drives nor feels the other '
+                "components, so every gain would be 0. Put it in both the input and the output",
             ),
             (
                 bool(components & {"pressure", "density"}) and analysis.norm != "chu",

@@ -17,18 +17,21 @@ from fem_meanres.baseflow.marching import march_to_periodic
 from fem_meanres.baseflow.steady import steady_state
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.setting import Setting
+from fem_meanres.equations.validity import SUBSONIC_ONLY, causes_of_failure, local_mach
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.inputs.case import read_case
 from fem_meanres.linearisation import linearise
 from fem_meanres.log import say
+from fem_meanres.mesh.data import coordinates
 from fem_meanres.parallel import on_root
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.study.sizing import size_of
 from fem_meanres.study.snapshots import flow_from_files
+from fem_meanres.systems.fields import NodalFields
 
 _COARSENING = 1.7  # of the cells' size, so about a third of the unknowns
 _COARSE_ENOUGH = 18_000  # unknowns; a coarser mesh than this one's would resolve too little
-_FREQUENCIES_TRIED = (1, 0.5, 2, 4, 0.25, 8, 16, 32, 0.125)
+_FREQUENCIES_TRIED = (1, 0.5, 2, 4, 0.25, 8, 16, 32, 0.125)  # times the guess, or speed/length
 
 
 def flow_record(flow: BaseFlow) -> Record:
@@ -81,7 +84,12 @@ class BaseFlows:
     def _stored(self, name: str, solve: Callable[[], BaseFlow]) -> BaseFlow:
         if (record := self.store.get(name)) is not None:
             return flow_of(self.system.space, record)
-        flow = solve()
+        try:
+            flow = solve()
+        except ConvergenceError as error:
+            if causes := causes_of_failure(self.case, self.setting.boundaries):
+                raise ConvergenceError(" ".join(["No base flow was found.", *causes])) from error
+            raise
         self.store.put(name, flow_record(flow))
         return flow
 
@@ -110,7 +118,28 @@ class BaseFlows:
 
     def warnings(self) -> list[str]:
         """Return what the user must know of the base flow that was found."""
-        return self._file_warnings
+        return self._file_warnings + self._supersonic()
+
+    def _supersonic(self) -> list[str]:
+        if self.case.flow.mach == 0:
+            return []
+        flow, nodal = self.flow, NodalFields(self.system)
+        count = 8 * flow.harmonics + 1  # a crest of even the last harmonic is missed by under 8 %
+        highest, node, phase = 0.0, 0, 0.0
+        for now in np.arange(count) / count:
+            t = 2 * np.pi * now / (flow.omega or 1)
+            fields = nodal.of_state(flow.at(t), t)
+            mach = local_mach(self.case.flow.mach, fields["velocity"], fields["temperature"])
+            if mach.max() > highest:
+                highest, node, phase = mach.max(), int(mach.argmax()), now
+        if highest < 1:
+            return []
+        place = coordinates(nodal.grid()["points"][node])
+        when = f", {phase:.2f} of the way through the period" if flow.harmonics else ""
+        return [
+            f"The base flow is locally supersonic: it reaches Mach {highest:.3g} at {place}{when}. "
+            f"{SUBSONIC_ONLY}"
+        ]
 
     @property
     def reference(self) -> NDArray:
@@ -188,7 +217,8 @@ class BaseFlows:
 
     def _unstable_mode(self) -> tuple[complex, NDArray]:
         linearisation, guess = linearise(self.system, self.steady), self.case.base_flow.omega_guess
-        for omega in (guess or 1) * np.array(_FREQUENCIES_TRIED):
+        scales = self.setting.scales
+        for omega in (guess or scales.speed / scales.length) * np.array(_FREQUENCIES_TRIED):
             with contextlib.suppress(ConvergenceError):
                 found = eigenvalues(linearisation, 2, omega * (0.2 + 1j), tolerance=1e-6)
                 for value, vector in zip(found.values, found.vectors.T, strict=True):

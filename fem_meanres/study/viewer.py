@@ -1,6 +1,7 @@
 """Turn states and modes into the arrays that result files hold."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.local import multiplier
 from fem_meanres.algebra.space import inner
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.systems.fields import NodalFields
@@ -63,6 +65,8 @@ def describe_flow(system: System, flow: BaseFlow, probes: Sequence[Sequence[floa
     if not isinstance(system, FormSystem):
         return Record(facts, arrays)
 
+    if isinstance(system, FlowSystem):
+        facts["scales"] = asdict(system.setting.scales)
     nodal = NodalFields(system)
     arrays |= {f"grid/{name}": values for name, values in nodal.grid().items()}
     count = 3 * flow.harmonics + 1

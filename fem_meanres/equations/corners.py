@@ -1,0 +1,82 @@
+"""What holds at a node where two boundaries meet. docs/case-files.md states the rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_meanres.equations.outline import Outline, angle
+from fem_meanres.equations.prescribed import BoundaryValues
+
+_PRECEDENCE = ("wall", "inlet", "far-field")
+_SHARP = np.radians(10)  # a smaller turn may be only that between two edges of a curve
+_FASTEST = 2  # times its boundaries' speed: a corner faster than that has nearly parallel sides
+
+type Side = tuple[BoundaryValues, NDArray]  # a boundary, and its normal at the corner
+
+
+@dataclass(frozen=True, eq=False)
+class Corner:
+    """A node of several boundaries, whose values are a fixed combination of theirs."""
+
+    vertex: int
+    """Its row in the mesh's points."""
+    point: NDArray
+    velocities: list[tuple[BoundaryValues, NDArray]]
+    """The boundaries that move it, each with the matrix that multiplies its velocity."""
+    temperatures: list[BoundaryValues]
+    """The boundaries whose temperatures are averaged."""
+
+    def velocity(self, t: float | NDArray) -> NDArray:
+        parts = (b.velocity(self.point, t) @ matrix.T for b, matrix in self.velocities)
+        return sum(parts, np.zeros((1, 2)))
+
+    def temperature(self, t: float) -> float:
+        return float(np.mean([b.temperature(self.point, t) for b in self.temperatures] or 1))
+
+
+def corners_of(outline: Outline) -> list[Corner]:
+    """Return the nodes at which a boundary that prescribes something meets another."""
+    owners = np.column_stack([outline.owners, outline.owners])
+    pairs = np.unique(np.column_stack([outline.vertices.ravel(), owners.ravel()]), axis=0)
+    vertices, counts = np.unique(pairs[:, 0], return_counts=True)
+    corners = []
+    for vertex in vertices[counts > 1]:
+        here, point = outline.vertices == vertex, outline.mesh.points[[vertex]]
+        boundaries = [outline.boundaries[owner] for owner in owners[here]]
+        sides = list(zip(boundaries, outline.normals[here], strict=True))
+        heating = _foremost([side for side in sides if side[0].fixes_temperature])
+        velocities = _velocity_rule(vertex, point, sides)
+        corners.append(Corner(vertex, point, velocities, [boundary for boundary, _ in heating]))
+    return corners
+
+
+def _foremost(sides: list[Side]) -> list[Side]:
+    first = min((_PRECEDENCE.index(boundary.type) for boundary, _ in sides), default=0)
+    return [side for side in sides if side[0].type == _PRECEDENCE[first]]
+
+
+def _velocity_rule(vertex: int, point: NDArray, sides: list[Side]) -> list[Side]:
+    driving = _foremost([side for side in sides if side[0].fixes_velocity])
+    speeds = [np.linalg.norm(b.velocity(point, b.times), axis=-1).max() for b, _ in driving]
+    resting = [
+        boundary.type == "wall" and speed <= 1e-12 * boundary.top_speed
+        for (boundary, _), speed in zip(driving, speeds, strict=True)
+    ]
+    if not driving or any(resting):
+        return []
+    closed = [normal for boundary, normal in sides if boundary.type in ("slip", "axis")]
+
+    # At a true corner, one velocity gives each side its own flow rate.
+    normals = np.array([normal for _, normal in driving] + closed)
+    if abs(angle(normals[0], normals)).max() > _SHARP:
+        inverse = np.linalg.pinv(normals)
+        rule = [(b, np.outer(inverse[:, k], normal)) for k, (b, normal) in enumerate(driving)]
+        times = max((boundary.times for boundary, _ in driving), key=len)
+        result = Corner(vertex, point, rule, []).velocity(times)
+        if np.linalg.norm(result, axis=-1).max() <= _FASTEST * max(speeds):
+            return rule
+
+    # Along a smooth boundary: the mean, less what would cross a slip boundary or the axis.
+    along = np.eye(2) - np.outer(closed[0], closed[0]) if closed else np.eye(2)
+    return [(boundary, along / len(driving)) for boundary, _ in driving]

@@ -1,0 +1,80 @@
+"""The boundary of a mesh as a chain of edges, for what depends on shape and not on names."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from fem_meanres.equations.prescribed import BoundaryValues
+from fem_meanres.mesh.data import MeshData
+
+_STRAIGHT = 1e-6  # radians; less is the rounding of a mesh file's coordinates
+
+
+class Outline:
+    """Every boundary edge, directed so that the fluid lies on its left.
+
+    Attributes:
+        owners: The index in `boundaries` of each edge's condition.
+        vertices: The rows in `mesh.points` of each edge's start and end.
+        ends: Their coordinates, indexed by edge, end and direction.
+        normals: The outward unit normals there, which differ if the edge is curved.
+    """
+
+    def __init__(self, mesh: MeshData, boundaries: Sequence[BoundaryValues]) -> None:
+        self.mesh, self.boundaries = mesh, boundaries
+        members = [mesh.boundary(boundary.name).members for boundary in boundaries]
+        self.owners = np.repeat(np.arange(len(members)), [len(rows) for rows in members])
+        self.types = np.array([boundary.type for boundary in boundaries])[self.owners]
+
+        nodes = _directed(mesh, np.concatenate(members))
+        self.vertices, self.ends = nodes[:, :2], mesh.points[nodes[:, :2]]
+        chords = self.ends[:, 1] - self.ends[:, 0]
+        self.lengths = np.linalg.norm(chords, axis=1)
+
+        # An edge of higher order is taken as the parabola that bulges as much.
+        tangents = np.stack([chords, chords], axis=1)
+        if inner := nodes.shape[1] - 2:
+            places = np.arange(1, inner + 1) / (inner + 1)
+            offset = mesh.points[nodes[:, 2:]].mean(axis=1) - self.ends.mean(axis=1)
+            bulge = offset / np.mean(places * (1 - places))
+            tangents += np.stack([bulge, -bulge], axis=1)
+        self.normals = unit(tangents @ [[0, -1], [1, 0]])
+        self.straight = abs(angle(self.normals[:, 0], self.normals[:, 1])) < _STRAIGHT
+
+    def stretches(self, chosen: NDArray[np.bool_]) -> list[NDArray]:
+        """Return the edges of each connected piece of the chosen edges."""
+        edges, size = np.flatnonzero(chosen), len(self.mesh.points)
+        start, end = self.vertices[edges].T
+        links = sparse.coo_array((np.ones(len(edges)), (start, end)), shape=(size, size))
+        pieces = connected_components(links, directed=False)[1][start]
+        return [edges[pieces == piece] for piece in np.unique(pieces)]
+
+    def on_axis(self) -> NDArray[np.bool_]:
+        """Return whether each end of each edge has y = 0."""
+        return abs(self.ends[..., 1]) <= 1e-9 * np.ptp(self.mesh.points, axis=0).max()
+
+
+def unit(vectors: NDArray) -> NDArray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def angle(first: NDArray, second: NDArray) -> NDArray:
+    """Return the anticlockwise angle from one plane vector to another."""
+    cross = first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+    return np.arctan2(cross, (first * second).sum(axis=-1))
+
+
+def _directed(mesh: MeshData, edges: NDArray) -> NDArray:
+    """Return the nodes of boundary edges, with the vertices in anticlockwise order."""
+    cell_of = np.empty(len(mesh.edges), int)
+    cell_of[mesh.cell_edges] = np.arange(len(mesh.cells))[:, None]
+    corners = mesh.cell_edges.shape[1]
+    inside = mesh.points[mesh.cells[cell_of[edges], :corners]].mean(axis=1)
+    nodes = mesh.edges[edges]
+    start, end = mesh.points[nodes[:, :2].T]
+    backwards = angle(end - start, inside - start) < 0
+    nodes[backwards, :2] = nodes[backwards, 1::-1]
+    return nodes

@@ -1,0 +1,73 @@
+"""Name what a case gives and its run does not use."""
+
+from fem_meanres.inputs.schema import Case
+
+
+def unused_keys(case: Case, compressible: bool) -> list[str]:
+    """Return a warning for each key that differs from its default and changes nothing."""
+    analysis, method = case.analysis, case.base_flow.method
+    types, kinds = {boundary.type for boundary in case.boundaries.values()}, set(analysis.kinds)
+    has_sponge, marches = case.sponge.region is not None, method == "time-marching"
+    needs = {
+        "flow.prandtl": (compressible, "flow.mach > 0, or something heated"),
+        "flow.gamma": (case.flow.mach > 0, "flow.mach > 0"),
+        "flow.temperature_ratio": (
+            "far-field" in types or case.has_jet,
+            'a "far-field" boundary, or velocity = "jet"',
+        ),
+        "inflow.amplitude": (
+            "inlet" in types,
+            "an inlet. To drive a wall or a force, write cos(omega*t) into its formula",
+        ),
+        "inflow.omega": (  # the built-in jet brings one of its own
+            method != "self-sustained" or case.mesh.file == "jet",
+            "a driven flow. A self-sustained one takes base_flow.omega_guess",
+        ),
+        "inflow.thickness": (case.has_jet, 'an inlet with velocity = "jet"'),
+        "sponge.viscosity": (has_sponge, "sponge.region"),
+        "sponge.relaxation": (has_sponge, "sponge.region"),
+        "base_flow.steps": (marches, 'base_flow.method = "time-marching"'),
+        "base_flow.periods": (marches, 'base_flow.method = "time-marching"'),
+        "base_flow.omega_guess": (
+            method == "self-sustained",
+            'base_flow.method = "self-sustained"',
+        ),
+    }
+    if kinds:  # or else the whole section is idle, as the user asked
+        needs |= {
+            "analysis.method": (bool(kinds & {"mean", "projection"}), 'the kind "mean"'),
+            "analysis.steps": (analysis.method == "marching", 'analysis.method = "marching"'),
+            "analysis.seed": (analysis.svd == "randomized", 'analysis.svd = "randomized"'),
+            "analysis.basis": ("projection" in kinds, 'the kind "projection"'),
+            "analysis.sideband": ("cross" in kinds, 'the kind "cross"'),
+            "analysis.adjoint": ("eigenvalues" in kinds, 'the kind "eigenvalues"'),
+            "analysis.shifts": (
+                bool(kinds & {"eigenvalues", "floquet"}),
+                'the kind "eigenvalues" or "floquet"',
+            ),
+        }
+    return [
+        f"{key} is ignored: it needs {need}."
+        for key, (is_used, need) in needs.items()
+        if not is_used and _is_given(case, key)
+    ]
+
+
+def torsional_modes(case: Case) -> list[str]:
+    """Return a warning if a spectrum at wavenumber 0 lacks the modes of u_θ."""
+    has_spectrum = {"eigenvalues", "floquet"} & set(case.analysis.kinds)
+    if not (has_spectrum and case.axisymmetric) or case.perturbations_swirl:
+        return []
+    fix = 'To include them, set output.components = ["z", "r", "theta"].'
+    if case.base_flow.method == "self-sustained":
+        fix = "They cannot be included for a self-sustained flow."
+    return [
+        "The spectrum at wavenumber 0 leaves out the torsional modes, which have only swirl "
+        f"(u_theta). They never grow, but one of them may be the least damped. {fix}"
+    ]
+
+
+def _is_given(case: Case, key: str) -> bool:
+    section, name = key.split(".")
+    values = getattr(case, section)
+    return getattr(values, name) != type(values).model_fields[name].default

@@ -18,9 +18,12 @@ from fem_meanres.algebra.matrices import (
     with_values,
 )
 from fem_meanres.algebra.space import Space
+from fem_meanres.baseflow.fit import check_fit
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.errors import InputError
 from fem_meanres.systems.system import DRIVE_SAMPLES, Sensors, System
+
+NAMED_MATRICES = ("mass", "mean_flow_jacobian", "input", "output", "input_weight", "output_weight")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +55,8 @@ class Linearisation:
     phase_mode: NDArray[np.complex128] | None = None
     """The Fourier coefficients of dQ/dt for n ≥ 0, if the flow is self-sustained."""
     _memory: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, init=False, repr=False)
+    _sources: list[tuple[str, PETSc.Mat, int]] = field(default_factory=list, init=False, repr=False)
+    """The matrices from which `_memory` was built, each with its name and its count of changes."""
 
     @property
     def comm(self) -> MPI.Comm:
@@ -76,14 +81,57 @@ class Linearisation:
                 f"{2 * harmonics}, and they are known to order {self.order}. Linearise with more "
                 f"harmonics, or give at least {4 * harmonics + 1} snapshots of the Jacobian."
             )
+        if self.real:
+            self.remembered("real", None, self._check_real)
         return self.omega or 0.0
 
     def remembered[T](self, name: str, key: Hashable, build: Callable[[], T]) -> T:
-        """Return what was last built under this name if its key is the same, or else build it."""
+        """Return what was last built under this name, or build it if the key or a matrix changed.
+
+        Every rank must call this, as they all must build.
+        """
+        self._forget_if_changed()
         if name not in self._memory or self._memory[name][0] != key:
             self._memory.pop(name, None)
             self._memory[name] = key, build()
         return self._memory[name][1]
+
+    def check_assembled(self) -> None:
+        """Raise if a change by the user has left a matrix unfit for use."""
+        size = self.states.size
+        for name, matrix in self._matrices().items():
+            is_ready = isinstance(matrix, PETSc.Mat) and bool(matrix) and matrix.assembled
+            if self.comm.allreduce(not is_ready):
+                raise InputError(
+                    f"`{name}` must be an assembled PETSc matrix. After setting entries, call its "
+                    "`assemble()`; or build a new linearisation with `from_matrices`."
+                )
+            if name.startswith("jacobians") and matrix.getSize() != (size, size):
+                raise InputError(f"`{name}` must be {size} × {size}, as the other matrices are.")
+
+    def _matrices(self) -> dict[str, PETSc.Mat]:
+        named = {name: getattr(self, name) for name in NAMED_MATRICES}
+        return named | {f"jacobians[{n}]": matrix for n, matrix in self.jacobians.items()}
+
+    def _forget_if_changed(self) -> None:
+        """Drop all that is remembered if, on any rank, a matrix was replaced or changed."""
+        matrices = self._matrices()
+        unchanged = len(matrices) == len(self._sources) and all(
+            bool(matrix) and matrix.stateGet() == state and matrices.get(name) is matrix
+            for name, matrix, state in self._sources
+        )
+        if self.comm.allreduce(not unchanged):
+            self._memory.clear()
+            self.check_assembled()
+            self._sources[:] = [(name, A, A.stateGet()) for name, A in matrices.items()]
+
+    def _check_real(self) -> None:
+        has_complex = any(np.iscomplexobj(rows_of(A)) for A in (self.mass, self.jacobians[0]))
+        if has_complex or min(self.jacobians) < 0:
+            raise InputError(
+                "This linearisation was real, and a change has made its mass or its Jacobian "
+                "complex. Build a new one with `from_matrices`, giving the negative orders too."
+            )
 
 
 def linearise(system: System, flow: BaseFlow, harmonics: int = 2) -> Linearisation:
@@ -91,8 +139,11 @@ def linearise(system: System, flow: BaseFlow, harmonics: int = 2) -> Linearisati
 
     `harmonics` is the largest N_h that a Hill operator will have. That takes Ĵₙ up to order 2N_h.
     """
+    if not isinstance(harmonics, int | np.integer):
+        raise InputError(f"`harmonics` must be a whole number, not {harmonics!r}.")
     if harmonics < 0:
         raise InputError(f"`harmonics` cannot be negative, and is {harmonics}.")
+    check_fit(system, flow)
     space, comm = system.space, system.space.comm
     order = 2 * harmonics if flow.omega else 0
     mean_flow = to_petsc(comm, system.mean_jacobian(flow.mean))
@@ -131,13 +182,15 @@ def _fourier_coefficients(system: System, flow: BaseFlow, order: int) -> list[Ro
     # With cubic equations J holds twice the flow's harmonics, and none may alias onto ours.
     content = max(2 * flow.harmonics, order, DRIVE_SAMPLES if system.parametric else 0)
     count = order + content + 1
-    sums: list[Rows] = []
-    for angle in 2 * np.pi * np.arange(count) / count:
+    # Only the changes from the first sample are summed. The round-off of a constant entry, which
+    # may be a penalty of 1e30, would otherwise pass for a harmonic.
+    first = system.jacobian(flow.at(0), 0.0)
+    sums = [with_values(first, np.zeros(first.nnz, complex)) for _ in range(order + 1)]
+    for angle in 2 * np.pi * np.arange(1, count) / count:
         t = angle / (flow.omega or 1)
-        sample, *sums = on_one_pattern([system.jacobian(flow.at(t), t), *sums])
-        sums = sums or [
-            with_values(sample, np.zeros(sample.nnz, complex)) for _ in range(order + 1)
-        ]
+        sample, first, *sums = on_one_pattern([system.jacobian(flow.at(t), t), first, *sums])
+        change = sample.data - first.data
         for n, total in enumerate(sums):
-            total.data += np.exp(-1j * n * angle) / count * sample.data
+            total.data += np.exp(-1j * n * angle) / count * change
+    sums[0].data += first.data
     return sums

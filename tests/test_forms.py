@@ -8,7 +8,15 @@ from rectangles import DEMOS, on_two_ranks
 from scipy.integrate import quad
 from scipy.special import i0
 
-from fem_meanres import FormSystem, InputError, analyse, harmonic_balance, load, steady_state
+from fem_meanres import (
+    FormSystem,
+    InputError,
+    analyse,
+    harmonic_balance,
+    linearise,
+    load,
+    steady_state,
+)
 from fem_meanres.systems.fields import NodalFields
 
 # isort: split
@@ -126,6 +134,81 @@ def test_messages():
     ]:
         with pytest.raises(InputError, match=message):
             steady_state(FormSystem(**good | changes))
+
+
+def decay(dtype=np.float64):
+    """Return the arguments of c ∂u/∂t = u'' + 1 − u, the Constant c and the left end's dofs."""
+    V = fem.functionspace(interval(MPI.COMM_SELF), ("Lagrange", 1))
+    u, trial, v = fem.Function(V, dtype=dtype), ufl.TrialFunction(V), ufl.TestFunction(V)
+    capacity = fem.Constant(V.mesh, dtype(1))
+    residual = (ufl.inner(1 - u, v) - ufl.inner(u.dx(0), v.dx(0))) * ufl.dx
+    forms = {"residual": residual, "mass": capacity * ufl.inner(trial, v) * ufl.dx, "state": u}
+    return forms, capacity, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+
+
+def test_messages_about_a_real_state():
+    good, capacity, left = decay()
+    u, V, dx = good["state"], good["state"].function_space, ufl.dx
+    trial, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    finer = fem.functionspace(V.mesh, ("Lagrange", 2))
+    for changes, message in [
+        ({"bcs": [fem.dirichletbc(fem.Function(V, dtype=complex), left)]}, "mixes number types"),
+        ({"bcs": [fem.dirichletbc(np.float64(0), left, finer)]}, "not on the space of `state`"),
+        ({"bcs": [left]}, "fem.dirichletbc"),
+        ({"residual": (1 - 1j) * u * v * dx}, "`residual` holds a complex number"),
+        ({"forcing": 1j * trial * v * dx}, "`forcing` holds a complex number"),
+        ({"residual": (u * v + u) * dx}, "Each term of `residual` must be linear"),
+        ({"mass": trial * v * dx + v * dx}, "Each term of `mass` must be linear"),
+        ({"residual": u * (v + ufl.TestFunction(finer)) * dx}, "on the space of `state`"),
+        ({"residual": ufl.Coefficient(V) * u * v * dx}, "has no value"),
+        ({"state": V}, "`state` must be"),
+        ({"time": 0.0, "omega": 1}, "`time` must be"),
+        ({"update": 1, "omega": 1}, "`update` must be"),
+        ({"omega": "2"}, "`omega` must be"),
+        ({"fields": u}, "`fields` must map"),
+        ({"fields": [u]}, "`fields` must map"),
+        ({"fields": {"u": trial}}, "trial function"),
+        ({"update": lambda t: capacity.value.fill(2 + np.cos(t)), "omega": 1}, "changes `mass`"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            steady_state(FormSystem(**good | changes))
+
+
+def test_conditions_on_a_twin_space_and_with_complex_values():
+    forms, _, left = decay()
+    twin = fem.functionspace(forms["state"].function_space.mesh, ("Lagrange", 1))
+    flow = steady_state(FormSystem(**forms, bcs=fem.dirichletbc(np.float64(0), left, twin)))
+    assert flow.mean.max() == pytest.approx(1 - 1 / np.cosh(1), rel=2e-3)
+    forms, _, left = decay(np.complex128)
+    bc = fem.dirichletbc(np.complex128(1j), left, forms["state"].function_space)
+    with pytest.raises(InputError, match="complex value"):
+        steady_state(FormSystem(**forms, bcs=[bc]))
+
+
+def test_a_system_follows_its_constants_and_its_guess():
+    forms, capacity, _ = decay()
+    system = FormSystem(**forms)
+    forms["state"].x.array[:] = 7
+    flow = steady_state(system)
+    assert system.initial_state() == pytest.approx(7)
+    for capacity.value in (1, 3):
+        mass = linearise(system, flow).mass
+        assert mass.getValuesCSR()[2].sum() == pytest.approx(capacity.value)
+
+
+def test_a_penalised_boundary_does_not_end_harmonic_balance_early():
+    flows = []
+    for penalty in (1e9, 1e30):
+        forms, _, _ = decay()
+        u, V = forms["state"], forms["state"].function_space
+        t, v = fem.Constant(V.mesh, 0.0), ufl.TestFunction(V)
+        forms["residual"] += (20 * ufl.cos(t) - u**3) * v * ufl.dx
+        forms["residual"] += fem.Constant(V.mesh, penalty) * (1 - u) * v * ufl.ds
+        system = FormSystem(**forms, time=t, omega=1)
+        flows.append(harmonic_balance(system, steady_state(system), 3))
+    assert abs(flows[0].coefficients[1]).max() > 0.5
+    assert flows[1].coefficients == pytest.approx(flows[0].coefficients, abs=1e-6)
+    assert linearise(system, flows[1], 1).jacobians[1].norm() < 10
 
 
 def test_demo_on_two_ranks(tmp_path):

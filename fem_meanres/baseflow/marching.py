@@ -51,16 +51,16 @@ class _ImplicitSolver:
         self._factors: LU | None = None
 
     def solve(self, rate: float, known: NDArray, q: NDArray, t: float) -> NDArray:
-        system, comm = self.system, self.comm
+        system, comm, mass = self.system, self.comm, self.system.mass
         for attempt in range(_RENEWALS):
             if attempt or rate != self._rate:
-                matrix = rate * system.mass - system.jacobian(q, t)
+                matrix = rate * mass - system.jacobian(q, t)
                 self._rate, self._factors = rate, LU(comm, matrix, single=attempt < 2)
             assert self._factors is not None
             states, corrections, least = [], [], np.inf
             trial = q
             for _ in range(_ITERATIONS):
-                inertia = system.mass @ np.concatenate(comm.allgather(trial - known))
+                inertia = mass @ np.concatenate(comm.allgather(trial - known))
                 correction = self._factors.solve(system.residual(trial, t) - rate * inertia).real
                 size, change, whole = norms(
                     comm, np.column_stack([correction, trial - known, trial])

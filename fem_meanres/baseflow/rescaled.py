@@ -15,7 +15,7 @@ from fem_meanres.algebra.space import offset
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.systems.system import System
 
-_PENALTY = 1e10  # times an ordinary row; a graded mesh spreads the rows far less
+_PENALTY = 1e6  # times an ordinary row; a graded mesh seldom spreads the rows so far
 _TIMES = 7  # in a period, at which the sizes of the Jacobian's entries are taken
 
 

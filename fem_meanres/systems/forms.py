@@ -7,15 +7,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from ufl.algorithms import compute_form_data
-from ufl.algorithms.check_arities import ArityMismatch
-from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from fem_meanres.algebra.matrices import Rows, identity_rows
 from fem_meanres.algebra.space import offset
 from fem_meanres.errors import InputError
 from fem_meanres.systems.assembly import MatrixAssembler, VectorAssembler, set_values, space_of
-from fem_meanres.systems.system import Ports, System
+from fem_meanres.systems.form_checks import (
+    MUST_BE_REAL,
+    check_drive,
+    check_forms,
+    checked_bcs,
+    checked_fields,
+)
+from fem_meanres.systems.system import Ports, System, checked_frequency
 
 
 class FormSystem(System):
@@ -53,23 +57,20 @@ class FormSystem(System):
     ) -> None:
         bilinear = {"input_norm": input_norm, "output_norm": output_norm, "forcing": forcing}
         given = {name: form for name, form in bilinear.items() if form is not None}
-        _check_forms(state, {"residual": residual, "mass": mass} | given)
-        if time is not None and time in mass.constants():
-            raise InputError("`mass` depends on `time`. Choose variables that make it constant.")
-        if omega is None and (time is not None or update is not None):
-            raise InputError("The forms depend on time, so give the drive's frequency as `omega`.")
-        if omega is not None and not 0 < omega < np.inf:
-            raise InputError(f"`omega` must be a positive number, not {omega}.")
-        self.state, self.omega = state, omega
+        check_forms(state, {"residual": residual, "mass": mass} | given)
+        self.state, self.omega = state, checked_frequency(omega)
+        check_drive(mass, self.omega, time, update)
         self.space = space_of(state.function_space)
-        self.fields = dict(fields or {"state": state})
+        self.fields = checked_fields(state, fields)
         self.forcing_fields = list(self.fields)
         self._residual_form, self._mass_form = residual, mass
-        self._bcs, self._time, self._update = list(bcs), time, update
+        self._bcs, self._time, self._update = checked_bcs(state, bcs), time, update
         self._input_norm = mass if input_norm is None else input_norm
         self._output_norm = mass if output_norm is None else output_norm
         self._forcing = self._input_norm if forcing is None else forcing
-        self._initial = state.x.array[: self.space.local_size].real.copy()
+        self._initial: NDArray | None = None
+        self._mass: Rows | None = None
+        self._mass_values: list[NDArray] = []
         self._boundary_values = np.zeros_like(state.x.array)
         self._fixed = np.zeros(self.space.local_size, bool)
         for bc in self._bcs:
@@ -78,6 +79,9 @@ class FormSystem(System):
 
     def load(self, q: NDArray, t: float) -> None:
         """Make the forms see the state q at time t."""
+        if self._initial is None:  # the guess, before the solvers overwrite it
+            self._initial = self.initial_state()
+            self._check_constant_mass(t)
         set_values(self.state, q)
         if self._time is not None:
             self._time.value = t
@@ -85,7 +89,23 @@ class FormSystem(System):
             self._update(t)
 
     def initial_state(self) -> NDArray:
+        if self._initial is None:
+            return self.state.x.array[: self.space.local_size].real.copy()
         return self._initial.copy()
+
+    def _check_constant_mass(self, t: float) -> None:
+        if self._update is None or self.omega is None:
+            return
+        self._update(t)
+        before = [values.copy() for values in _values_in(self._mass_form)]
+        self._update(t + 1 / self.omega)
+        if self._mass_differs_from(before):
+            self._initial = None  # so that another attempt is refused too
+            raise InputError("`update` changes `mass`. Choose variables that make it constant.")
+
+    def _mass_differs_from(self, values: list[NDArray]) -> bool:
+        same = all(map(np.array_equal, _values_in(self._mass_form), values))
+        return bool(self.space.comm.allreduce(not same))
 
     # A Dirichlet condition replaces its equations by the constraint 0 = g(t) − q.
 
@@ -93,6 +113,10 @@ class FormSystem(System):
         r = self.reaction(q, t)
         for bc in self._bcs:
             bc.set(self._boundary_values)
+        if np.iscomplexobj(values := self._boundary_values):
+            is_complex = abs(values.imag) > 1e-12 * abs(values).max(initial=0)
+            if self.space.comm.allreduce(bool(is_complex.any())):
+                raise InputError(f"A condition in `bcs` has a complex value. {MUST_BE_REAL}")
         r[self._fixed] = (self._boundary_values[: len(q)].real - q)[self._fixed]
         return r
 
@@ -109,9 +133,13 @@ class FormSystem(System):
         self.load(q, t)
         return self._assemble_residual()
 
-    @cached_property
+    @property
     def mass(self) -> Rows:  # type: ignore[override]
-        return self._assemble_once(self._mass_form, dropping=self._fixed)
+        """M, assembled again whenever a Constant or a Function in its form has changed."""
+        if self._mass is None or self._mass_differs_from(self._mass_values):
+            self._mass = self._assemble_once(self._mass_form, dropping=self._fixed)
+            self._mass_values = [values.copy() for values in _values_in(self._mass_form)]
+        return self._mass
 
     def ports(self, mean: NDArray) -> Ports:
         self.load(mean, 0.0)
@@ -153,31 +181,8 @@ class FormSystem(System):
         return rows
 
 
-def _check_forms(state: fem.Function, forms: dict[str, ufl.Form]) -> None:
-    for name, form in forms.items():
-        needed = ["test"] if name == "residual" else ["test", "trial"]
-        arguments = form.arguments() if isinstance(form, ufl.Form) else ()
-        if [a.ufl_function_space() for a in arguments] != [state.function_space] * len(needed):
-            raise InputError(
-                f"`{name}` must be a UFL form with just a {' and a '.join(needed)} function, "
-                "on the space of `state`."
-            )
-        if any(f.dtype != state.dtype for f in (*form.coefficients(), *form.constants())):
-            raise InputError(
-                f"`{name}` mixes number types. Give every Function and Constant in it the dtype "
-                f"of `state`, {np.dtype(state.dtype)}."
-            )
-    if state not in forms["residual"].coefficients():
-        raise InputError("`residual` does not depend on `state`. Write it with that function.")
-    if state in forms["mass"].coefficients():
-        raise InputError("`mass` depends on `state`. Choose variables that make it constant.")
-    if np.iscomplexobj(state.x.array):
-        try:
-            for form in (*forms.values(), ufl.derivative(forms["residual"], state)):
-                compute_form_data(form, complex_mode=True)
-        except (ArityMismatch, ComplexComparisonError):
-            raise InputError(
-                "`state` is complex, so UFL needs the test function second in `inner`, and no "
-                "conjugate or comparison of the state. It is simplest to make `state` real: "
-                "fem.Function(V, dtype=np.float64)."
-            ) from None
+def _values_in(form: ufl.Form) -> list[NDArray]:
+    """Return the arrays on which a form's matrix depends."""
+    arrays = [constant.value for constant in form.constants()]
+    arrays += [function.x.array for function in form.coefficients()]
+    return arrays + [domain.ufl_cargo().geometry.x for domain in form.ufl_domains()]

@@ -1,10 +1,16 @@
+import errno
 import json
+import os
 
 import numpy as np
 import pytest
+import scipy.io
+from mpi4py import MPI
 from scipy import sparse
+from scipy.linalg import block_diag
 from small_systems import (
     COMM,
+    ROOT,
     Driven,
     StuartLandau,
     as_dense,
@@ -12,6 +18,7 @@ from small_systems import (
     mathieu,
     on_two_ranks,
     orbit_of,
+    plain_matrices,
     random_matrices,
 )
 
@@ -54,7 +61,7 @@ def converted(matrix, form, stem):
 
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(
-    "form", ["list", "coo", "csc", "petsc", "petsc-dense", ".npz", ".mtx", ".petsc"]
+    "form", ["list", "coo", "csc", "petsc", "petsc-dense", ".npz", ".mtx", ".petsc", ".mat"]
 )
 def test_snapshots_in_every_form(folder, form, real):
     model = random_matrices(0, real=real)
@@ -79,6 +86,109 @@ def test_a_real_jacobian_with_a_complex_mass():
     model.M = random_matrices(1, real=False).M
     resolvent = fm.MeanResolvent(model.linearisation(), OMEGA, solver="jacobi", tolerance=1e-11)
     assert error(as_dense(resolvent), model.resolvent(1j * OMEGA, 2)) < 1e-10
+
+
+def gain(lin, omega=OMEGA):
+    return fm.svd(fm.MeanFlowResolvent(lin, omega)).gains[0]
+
+
+def test_one_steady_jacobian():
+    A = np.array([[-1.0, 5], [0, -2]])
+    exact = np.linalg.norm(np.linalg.inv(1j * OMEGA * EYE - A), 2)
+    for name in ("snapshots", "coefficients"):
+        for given in ([A], A[None], A, A.tolist(), list(A), sparse.csr_array(A)):
+            assert gain(fm.from_matrices(**{name: given})) == pytest.approx(exact, rel=1e-9)
+        constant = fm.from_matrices(omega=2, **{name: [A]})
+        assert fm.svd(mean_resolvent(constant, 3)).gains[0] == pytest.approx(exact, rel=1e-9)
+        with pytest.raises(fm.InputError, match="must be a list"):
+            fm.from_matrices(omega=2, **{name: np.eye(3)})
+
+
+@pytest.mark.parametrize("form", ["array", "list", "row", "vec", ".npy", ".mat", ".mtx", ".dat"])
+def test_vectors_as_diagonals_and_single_ports(folder, form):
+    def written(vector, path):
+        if form == ".dat":
+            viewer = PETSc.Viewer().createBinary(str(path), "w", PETSc.COMM_SELF)
+            PETSc.Vec().createWithArray(vector + 0j, comm=PETSc.COMM_SELF).view(viewer)
+            viewer.destroy()
+        else:
+            {
+                ".npy": lambda: np.save(path, vector),
+                ".mat": lambda: scipy.io.savemat(path, {"v": vector}),
+                ".mtx": lambda: scipy.io.mmwrite(path, vector[:, None]),
+            }[form]()
+
+    def given(vector):
+        if form == "vec":
+            return PETSc.Vec().createWithArray(Space.split(COMM, 3).take(vector + 0j), comm=COMM)
+        if form.startswith("."):
+            path = folder / f"{vector[0]}{form}"
+            on_root(COMM, lambda: written(vector, path))
+            return path
+        return {"array": vector, "list": vector.tolist(), "row": vector[None]}[form]
+
+    A, (m, w, b) = random_matrices(4, 3).J[0], np.array([[1.0, 2, 0], [2, 5, 3], [3, -1, 2]])
+    c, R = np.array([1j, 2, 0]), np.linalg.inv(1j * OMEGA * np.diag(m) - A)
+    for ports, exact in [
+        ({"input": b, "output_weight": w}, np.sqrt(w) * (R @ b)),
+        ({"output": c, "input_weight": w}, c @ R / np.sqrt(w)),
+    ]:
+        vectors = {name: given(vector) for name, vector in (ports | {"mass": m}).items()}
+        lin = fm.from_matrices(snapshots=[A], **vectors)
+        assert gain(lin) == pytest.approx(np.linalg.norm(exact), rel=1e-9)
+
+
+@pytest.mark.parametrize("penalty", [1, 1e15, 1e30])
+def test_a_penalty_does_not_hide_an_imaginary_part(penalty):
+    J, ports = np.diag([-0.1 + 1j, -penalty]), {"mass": [1, 0], "input": [1, 0], "output": [1, 0]}
+    assert gain(fm.from_matrices(coefficients=[J], **ports), 1) == pytest.approx(10)
+    with pytest.raises(fm.InputError, match="negative orders"):
+        fm.from_matrices(omega=2, coefficients=[J, EYE], **ports)
+
+
+def test_round_off_in_a_real_mean_is_forgiven():
+    mean = np.array([[1e-17j, 1], [-1, -0.1 + 1e-17j]])
+    assert fm.from_matrices(omega=2, coefficients=[mean, EYE]).real
+
+
+def test_a_penalty_stays_out_of_the_harmonics_and_of_the_end_point():
+    def penalised(count, endpoint=False):
+        samples = snapshots_of(mathieu(), count, endpoint)
+        jitter = 1 + 2e-16 * np.random.default_rng(0).integers(2, size=count)
+        return np.array([block_diag(J, -1e30 * f) for J, f in zip(samples, jitter, strict=True)])
+
+    series = np.fft.rfft(penalised(13), axis=0, norm="forward")
+    assert abs(series[1:]).max() > 1e10
+    for given in ({"snapshots": penalised(13)}, {"coefficients": series}):
+        lin = fm.from_matrices(omega=2, **given)
+        assert [lin.jacobians[n].norm() for n in (1, 2, 3)] == pytest.approx([0.2, 0, 0])
+    with pytest.raises(fm.InputError, match="given twice"):
+        fm.from_matrices(omega=2, snapshots=penalised(14, endpoint=True))
+
+
+def test_a_large_row_does_not_fake_a_repeated_end_point():
+    angles = 2 * np.pi * np.arange(5) / 5
+    snapshots = [np.diag([1e9 * np.cos(a + np.pi / 5), np.sin(a)]) for a in angles]
+    assert fm.from_matrices(omega=1, snapshots=snapshots).order == 2
+
+
+@pytest.mark.parametrize("scales", [[1, 1, 1e15], [1e-9, 1e6, 1]])
+def test_weights_are_judged_in_any_units(scales):
+    def model(block):
+        weight = np.outer(scales, scales) * block_diag(block, 1)
+        return fm.from_matrices(snapshots=[-np.eye(3)], input_weight=weight, output_weight=weight)
+
+    assert model([[2, 1 + 1e-12], [1, 1]]).inputs.size == 3
+    for block, message in [([[2, 1], [0, 1]], "mirror"), ([[1, 2], [2, 1]], "too large")]:
+        with pytest.raises(fm.InputError, match=message):
+            model(block)
+
+
+def test_a_penalty_in_the_mass_too_is_named(caplog):
+    fm.from_matrices(snapshots=[np.diag([-1, 1e30])], mass=[1, 0], comm=MPI.COMM_SELF)
+    assert not caplog.messages
+    fm.from_matrices(snapshots=[np.diag([-1, 1e30])], mass=[1, 1e30], comm=MPI.COMM_SELF)
+    assert "false eigenvalue 1," in caplog.text
 
 
 def test_fewer_rows_than_ranks():
@@ -117,6 +227,53 @@ def test_round_trip(folder, build, format):
     ):
         assert error(as_dense(make(back)), as_dense(make(lin))) < 1e-10
         assert fm.svd(make(back), 2).gains == pytest.approx(fm.svd(make(lin), 2).gains, rel=1e-10)
+
+
+@pytest.mark.parametrize("index_bits", [32, 64])
+@pytest.mark.parametrize("scalars", [None, "float64", "complex128", "float32", "complex64"])
+def test_an_export_for_each_build_of_petsc(folder, scalars, index_bits):
+    model = plain_matrices(2.0, {0: np.array([[-1.0, 2], [-3, -4]]), 1: 0.25j * EYE})
+    fm.export_matrices(
+        model.linearisation(), folder, "petsc", scalars=scalars, index_bits=index_bits
+    )
+    index = json.loads((folder / "matrices.json").read_text())
+    assert index["version"] == (1 if scalars in (None, "complex128") else 2)
+    assert index["index_bits"] == index_bits
+    assert index["scalars"]["jacobian_0.petsc"] == (scalars or "float64")
+    # A PETSc reads the values after the header, two row lengths and four columns.
+    values = (folder / "jacobian_0.petsc").read_bytes()[10 * index_bits // 8 :]
+    assert np.frombuffer(values, np.dtype(scalars).newbyteorder(">")).tolist() == [-1, 2, -3, -4]
+    back = fm.import_matrices(folder)
+    assert error(as_dense(mean_resolvent(back)), model.resolvent(1j * OMEGA, 1)) < 1e-10
+
+
+@pytest.mark.parametrize("format", ["npz", "matrix-market", "petsc"])
+def test_exports_of_the_first_release_open_whole(format):
+    """They hold Stuart–Landau's orbit, linearised with one harmonic."""
+    stored = fm.import_matrices(ROOT / "tests" / "data" / "exports-format-1" / format)
+    assert (stored.omega, stored.order, stored.real) == (pytest.approx(1.85), 2, True)
+    assert np.linalg.norm(stored.states.gather(stored.phase_mode[1])) ** 2 == pytest.approx(
+        0.15 * 1.85**2
+    )
+    fresh = fm.linearise(system := StuartLandau(), orbit_of(system, 1), 1)
+    assert error(as_dense(mean_resolvent(stored)), as_dense(mean_resolvent(fresh))) < 1e-8
+
+
+@pytest.mark.parametrize("room", [3, 8])  # the ninth file is the index
+def test_an_export_to_a_full_disk_can_be_repeated(folder, monkeypatch, room):
+    def fill(descriptor):
+        if next(files) == room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    lin, files = mathieu().linearisation(), iter(range(100))
+    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setattr(os, "fsync", fill)
+    with pytest.raises(fm.InputError, match="No space left"):
+        fm.export_matrices(lin, "~/out")
+    assert not on_root(COMM, lambda: list((folder / "out").iterdir()))
+    fm.export_matrices(lin, "~/out")
+    assert gain(fm.import_matrices("~/out")) == pytest.approx(gain(lin))
+    assert gain(fm.from_matrices(snapshots=["~/out/jacobian_0.npz"])) == pytest.approx(gain(lin))
 
 
 def test_the_jet_keeps_its_gains_through_its_files(folder, tiny_jet):
@@ -182,6 +339,10 @@ def test_bad_folders(folder):
         fm.import_matrices(folder)
     with pytest.raises(fm.InputError, match="matrix-market"):
         fm.export_matrices(lin, folder, "csv")
+    with pytest.raises(fm.InputError, match="`scalars` must be one of float64"):
+        fm.export_matrices(lin, folder, "petsc", scalars="real")
+    with pytest.raises(fm.InputError, match='Add format="petsc"'):
+        fm.export_matrices(lin, folder, index_bits=64)
     fm.export_matrices(lin, folder)
     with pytest.raises(fm.InputError, match="already holds"):
         fm.export_matrices(lin, folder)
@@ -225,6 +386,12 @@ def test_two_ranks_meet_the_same_references():
         "exchange.py::test_fewer_rows_than_ranks",
         "exchange.py::test_snapshots_in_every_form[petsc-False]",
         "exchange.py::test_round_trip[ode-petsc]",
+        "exchange.py::test_vectors_as_diagonals_and_single_ports[vec]",
+        "exchange.py::test_an_export_to_a_full_disk_can_be_repeated[3]",
+        "phase_mode.py::test_every_form_gives_the_same_mode",
+        "changed_matrices.py::test_a_replaced_coefficient",
+        "ode.py::test_stuart_landau_from_its_mode_to_its_exponents",
+        "ode.py::test_gains_with_a_mass_and_ports",
     ]
     options = "-qx", "-p", "no:cacheprovider"
     on_two_ranks("-m", "pytest", *options, *(f"tests/test_{name}" for name in chosen))

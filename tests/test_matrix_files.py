@@ -9,9 +9,10 @@ import scipy.io
 from scipy import sparse
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.matrix_files import PETSc, read_matrix, write_matrix
+from fem_meanres.inputs.matrix_files import read_matrix, write_matrix
+from fem_meanres.inputs.matrix_petsc import PETSc
 
-SUFFIXES = [".npz", ".npy", ".mtx", ".mtx.gz", ".petsc", ".dat", ".BIN"]
+SUFFIXES = [".npz", ".npy", ".mtx", ".mtx.gz", ".petsc", ".dat", ".BIN", ".mat"]
 SMALL = np.array([[1.5, 0, -2], [0, 0, 300]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
@@ -25,6 +26,10 @@ def random_matrix(rng, shape, dtype):
 def petsc_bytes(index=">i4", scalar=">f8", size=(2, 3, 3), lengths=(2, 1), columns=(0, 2, 2)):
     integers = np.array([1211216, *size, *lengths, *columns], index)
     return integers.tobytes() + np.array([1.5, -2, 300], scalar).tobytes()
+
+
+def vector_bytes(values, index=">i4", scalar=">f8"):
+    return np.array([1211214, len(values)], index).tobytes() + np.array(values, scalar).tobytes()
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -78,19 +83,111 @@ def test_market_file_as_people_save_it(tmp_path, encoding):
 
 
 @pytest.mark.parametrize("index", [">i4", ">i8"])
-@pytest.mark.parametrize("scalar", [">f8", ">c16"])
-def test_petsc_files_of_every_build(tmp_path, index, scalar):
+@pytest.mark.parametrize(
+    ("scalar", "name"), [(">f8", ""), (">c16", ""), (">f4", ""), (">c8", ":complex64")]
+)
+def test_petsc_files_of_every_build(tmp_path, index, scalar, name):
     (tmp_path / "a.dat").write_bytes(petsc_bytes(index, scalar))
-    matrix = read_matrix(tmp_path / "a.dat")
+    matrix = read_matrix(tmp_path / f"a.dat{name}")
     assert matrix.dtype == float
     np.testing.assert_array_equal(matrix.toarray(), SMALL)
+    (tmp_path / "v.mat").write_bytes(vector_bytes([1, 0, -3], index, scalar))
+    assert read_matrix(tmp_path / f"v.mat{name}").toarray().tolist() == [[1], [0], [-3]]
+
+    options = {"scalars": np.dtype(scalar).name, "index_bits": 8 * int(index[-1])}
+    write_matrix(tmp_path / "b.dat", SMALL, **options)
+    assert (tmp_path / "b.dat").read_bytes() == petsc_bytes(index, scalar)
+
+
+def test_a_real_matrix_is_written_for_a_real_petsc(tmp_path):
+    write_matrix(tmp_path / "a.petsc", SMALL + 0j, index_bits=32)
+    assert (tmp_path / "a.petsc").read_bytes() == petsc_bytes()
+    with pytest.raises(InputError, match="too large for float32"):
+        write_matrix(tmp_path / "a.petsc", 1e40 * SMALL, scalars="float32")
+
+
+def kinds_of_values(rng, count):
+    normal = rng.normal(size=count)
+    yield from (normal, 1e-9 * normal, normal.round(2), normal.astype("f4"))
+    yield from (rng.integers(1, top, count) for top in (10, 10**3, 10**6))
+    yield rng.integers(1, 5, count) * 4096.0 + rng.integers(-1, 2, count) * 32  # a stencil
+    yield np.r_[1e30, normal * rng.choice([1, 1e-3, 1e-17], count)]
+
+
+@pytest.mark.parametrize("count", [6, 300])
+def test_real_doubles_and_complex_singles_are_not_confused(tmp_path, caplog, count):
+    rng, path = np.random.default_rng(3), tmp_path / "v.petsc"
+    for values in kinds_of_values(rng, count):
+        path.write_bytes(vector_bytes(values))
+        np.testing.assert_array_equal(read_matrix(path).toarray()[:, 0], values)
+        assert not caplog.messages
+    for values in kinds_of_values(rng, count):
+        for singles in (values.astype("c8"), (values * (1 - 0.3j)).astype("c8")):
+            path.write_bytes(vector_bytes(singles, scalar=">c8"))
+            caplog.clear()
+            try:
+                is_right = np.array_equal(read_matrix(path).toarray()[:, 0], singles)
+            except InputError as error:
+                assert "':complex64'" in str(error)
+            else:
+                assert is_right or "':complex64'" in caplog.text
+
+
+def test_what_the_bytes_of_a_petsc_file_decide(tmp_path, caplog):
+    path = tmp_path / "v.petsc"
+    evident = np.random.default_rng(4).normal(size=80).astype("f4").view("c8")
+    path.write_bytes(vector_bytes(evident, scalar=">c8"))
+    np.testing.assert_array_equal(read_matrix(path).toarray()[:, 0], evident)
+
+    path.write_bytes(vector_bytes([1, 2, 3, 4], scalar=">c8"))
+    with pytest.raises(InputError, match=r"0.007812, 2, 32, 512 if real doubles, or 1\+0j, 2"):
+        read_matrix(path)
+    assert read_matrix(tmp_path / "v.petsc:complex64").data.tolist() == [1, 2, 3, 4]
+    assert read_matrix(tmp_path / "v.petsc:float64").data.tolist() == [2**-7, 2, 32, 512]
+    for choice, message in [("float32", "other scalars"), ("single", "one of float64")]:
+        with pytest.raises(InputError, match=message):
+            read_matrix(tmp_path / f"v.petsc:{choice}")
+
+    path.write_bytes(vector_bytes([2**-7]))  # the same bytes as a complex single 1
+    assert read_matrix(path).data == 2**-7
+    assert "is read as real doubles" in caplog.text
+
+    third = bytes.fromhex("3ffd" + 14 * "55")  # in quadruple precision
+    path.write_bytes(vector_bytes([0])[:8] + third)
+    with pytest.raises(InputError, match="quadruple"):
+        read_matrix(path)
+
+
+@pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}])
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csc_array])
+def test_matlab_files(tmp_path, layout, options):
+    scipy.io.savemat(tmp_path / "a.mat", {"L": layout(SMALL * 1j)}, **options)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mat").toarray(), SMALL * 1j)
+
+
+def test_a_variable_is_chosen_after_a_colon(tmp_path):
+    variables = {"A": SMALL, "mask": np.eye(2, dtype=bool), "info": {"Re": 100}}
+    scipy.io.savemat(tmp_path / "t=0:1.mat", variables)
+    np.savez(tmp_path / "b.npz", A=SMALL, M=np.eye(2))
+    np.save(tmp_path / "c.npy", SMALL)
+    for name in ("t=0:1.mat:A", "b.npz:A"):
+        np.testing.assert_array_equal(read_matrix(tmp_path / name).toarray(), SMALL)
+    assert read_matrix(tmp_path / "t=0:1.mat:mask").toarray().tolist() == [[1, 0], [0, 1]]
+    for name, message in [
+        ("t=0:1.mat", "variables A, mask, info, not one matrix.*':A'"),
+        ("t=0:1.mat:B", "A, mask, info, and no 'B'"),
+        ("t=0:1.mat:info", "info is a struct"),
+        ("c.npy:A", "nothing to choose"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_matrix(tmp_path / name)
 
 
 @pytest.mark.parametrize("dense", [SMALL, SMALL * (1 + 2j)])
 @pytest.mark.parametrize("layout", ["aij", "dense"])
 def test_exchange_with_petsc(tmp_path, dense, layout):
     ours, theirs, comm = tmp_path / "ours.petsc", tmp_path / "theirs.petsc", PETSc.COMM_SELF
-    write_matrix(ours, dense)
+    write_matrix(ours, dense, scalars="complex128")
     matrix = PETSc.Mat().create(comm).load(PETSc.Viewer().createBinary(str(ours), "r", comm))
     np.testing.assert_array_equal(matrix[:, :], dense)
     viewer = PETSc.Viewer().createBinary(str(theirs), "w", comm)
@@ -103,7 +200,11 @@ def test_exchange_with_petsc(tmp_path, dense, layout):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.mat", "1", "Use one of .npz"),
+        ("a.txt", "1", "Use one of .npz"),
+        ("a.mat", "1 2\n3 4\n", "not in the format of its suffix"),
+        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF", "format 7.3"),
+        ("a.mat", "# Created by Octave 9.2.0\n# name: A\n", "'-v7'"),
+        ("a.dat", petsc_bytes() + vector_bytes([1, 2]), "more than one object"),
         ("a.mtx", "", "is empty"),
         ("a.mtx", "1 1 1.5\n", "banner"),
         ("a.mtx", BANNER, "ends before"),

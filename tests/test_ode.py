@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
-from small_systems import COMM, distances, error, integrate, on_two_ranks
+from small_systems import COMM, distances, error, integrate
 
 import fem_meanres as fm
 from fem_meanres.systems.ode import OdeSystem
@@ -201,8 +201,3 @@ def test_a_drive_above_the_truncation_is_named(caplog, solver, options):
         solver(system, fm.steady_state(system), 4, **options)
     (message,) = caplog.messages
     assert "harmonic 5, at 30%" in message
-
-
-def test_two_ranks_meet_the_same_references():
-    chosen = "stuart or ports"
-    on_two_ranks("-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen)

@@ -62,7 +62,7 @@ def test_another_grid_is_interpolated(tmp_path, mach, density):
         ({"rho": None}, "no scalar called density or rho. It has U, p"),
         ({"U": 1}, "no vector called velocity or u"),
         ({"p": np.nan}, "p in .* holds NaN"),
-        ({"p": 1 / (1.4 * 0.1**2)}, "give the pressure above ambient"),
+        ({"p": 101325}, "give the pressure above ambient"),
         ({"rho": -1}, "not in the case's units"),
     ],
 )
@@ -70,6 +70,33 @@ def test_messages(tmp_path, options, message):
     write(tmp_path, **options)
     with pytest.raises(InputError, match=rf"base_flow\.files: .*{message}"):
         flow_from_files(system_of("jet-quick", from_files(tmp_path)))
+
+
+@pytest.mark.parametrize(("radius", "covered"), [(1, True), (1.25, False)])
+def test_the_chords_of_a_coarse_mesh_may_cut_into_a_body(tmp_path, radius, covered):
+    (tmp_path / "ring.geo").write_text(
+        'SetFactory("OpenCASCADE"); Circle(1) = {0, 0, 0, 1}; Circle(2) = {0, 0, 0, 3};\n'
+        "Curve Loop(1) = {2}; Curve Loop(2) = {1}; Plane Surface(1) = {1, 2};\n"
+        "Transfinite Curve{1, 2} = 11; Physical Surface(1) = {1}; Physical Curve(2) = {1, 2};\n"
+    )
+    r, angle = np.meshgrid(np.linspace(radius, 3, 5), np.linspace(0, 2 * np.pi, 200))
+    grid = pyvista.StructuredGrid(r * np.cos(angle), r * np.sin(angle), 0 * r)
+    grid["U"] = grid.points
+    grid.save(tmp_path / "flow.vts")
+    case = {
+        "flow": {"geometry": "planar", "mach": 0},
+        "mesh": {"file": str(tmp_path / "ring.geo")},
+        "boundaries": {"2": {"type": "wall"}},
+        "base_flow": {"method": "snapshots", "files": str(tmp_path / "flow.vts")},
+        "analysis": {"kinds": []},
+    }
+    system = system_of(case)
+    if covered:
+        x, y, u = component(system, flow_from_files(system)[0].mean, "x")
+        assert u == pytest.approx(x / np.minimum(np.hypot(x, y), 1), abs=2e-3)
+    else:
+        with pytest.raises(InputError, match="covers only"):
+            flow_from_files(system)
 
 
 def test_damaged_and_foreign_files(tmp_path):

@@ -1,0 +1,83 @@
+"""The names that solvers give to the fields of a flow."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_meanres.errors import InputError
+
+NAMES = {
+    "velocity": ("velocity", "u", "uh", "vel"),
+    "momentum": ("momentum", "rhou"),
+    "pressure": ("pressure", "p", "ph"),
+    "density": ("density", "rho"),
+    "energy": ("energy", "rhoe", "energystagnationdensity"),  # total, per unit volume
+    "swirl": ("swirl", "swirlvelocity", "utheta", "velocitytheta"),
+}
+VECTORS = ("velocity", "momentum")
+_AXES = (
+    ("x", "y", "z"),
+    ("z", "r", "theta"),
+    ("x", "r", "theta"),
+    ("0", "1", "2"),
+    ("1", "2", "3"),
+    ("axial", "radial", "tangential"),
+)
+_LETTERS = {"velocity": ("u", "v", "w"), "momentum": ("rhou", "rhov", "rhow")}
+_IMAGINARY = 1e-6  # of the real part; a real flow from a complex solver has its tolerance there
+
+
+class Found(NamedTuple):
+    """A field's name in the file, and its values. A vector has three columns."""
+
+    name: str
+    values: NDArray
+
+
+def find_field(arrays: Mapping[str, NDArray], field: str, mean: bool = False) -> Found | None:
+    """Look for a field, or its time average, whatever the letter case and punctuation."""
+    scalars, vectors = {}, {}
+    for name in arrays:
+        key = re.sub(r"[\W_]", "", name.lower()).removesuffix("real")
+        if ("mean" in key) == mean and np.issubdtype(arrays[name].dtype, np.number):
+            shape = arrays[name].shape[1:]
+            if shape in ((), (1,)):
+                scalars[key.replace("mean", "")] = name
+            elif shape in ((2,), (3,)):
+                vectors[key.replace("mean", "")] = name
+
+    whole = vectors if field in VECTORS else scalars
+    names = next(([whole[key]] for key in NAMES[field] if key in whole), [])
+    if not names and field in VECTORS:
+        for keys in _component_names(field):
+            if keys[0] in scalars and keys[1] in scalars:
+                names = [scalars[key] for key in keys if key in scalars]
+                break
+    if not names:
+        return None
+    values = np.column_stack([np.asarray(arrays[name]) for name in names]).astype(float)
+    _check_real(arrays, names, values)
+    if field in VECTORS:
+        return Found(", ".join(names), np.pad(values, ((0, 0), (0, 3 - values.shape[1]))))
+    return Found(names[0], values[:, 0])
+
+
+def _component_names(field: str) -> Iterator[tuple[str, ...]]:
+    for stem in NAMES[field]:
+        for axes in _AXES:
+            yield tuple(stem + axis for axis in axes)
+            yield tuple(axis + stem for axis in axes)
+    yield _LETTERS[field]
+
+
+def _check_real(arrays: Mapping[str, NDArray], names: list[str], values: NDArray) -> None:
+    for name in names:
+        partner = name.removesuffix("real") + "imag"
+        if partner in arrays and abs(arrays[partner]).max() > _IMAGINARY * abs(values).max():
+            raise InputError(
+                f"has a complex field: {partner} is not zero. A base flow is real, so export "
+                "the flow at instants, not a mode or a harmonic of it."
+            )

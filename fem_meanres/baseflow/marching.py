@@ -28,6 +28,7 @@ def trajectory(
     Each step is solved until the last correction is below `tolerance` times the step's change.
     """
     solver = _ImplicitSolver(system, tolerance)
+    q = np.asarray(q)
     history = [q]
     for step in itertools.count(1):
         if step == 1:  # backward Euler, whose one step errs at second order too

@@ -134,7 +134,8 @@ class BaseFlows:
                 highest, node, phase = mach.max(), int(mach.argmax()), now
         if highest < 1:
             return []
-        place = coordinates(nodal.grid()["points"][node])
+        point, round_off = nodal.grid()["points"][node], 1e-12 * self.setting.scales.length
+        place = coordinates(np.where(abs(point) > round_off, point, 0))
         when = f", {phase:.2f} of the way through the period" if flow.harmonics else ""
         return [
             f"The base flow is locally supersonic: it reaches Mach {highest:.3g} at {place}{when}. "

@@ -17,6 +17,8 @@ import fem_meanres as fm
 from fem_meanres.results.folder import claimed
 from fem_meanres.results.records import read_record
 from fem_meanres.results.results import least_stable
+from fem_meanres.systems.assembly import VectorAssembler
+from fem_meanres.systems.fields import NodalFields
 
 STORED = Path(__file__).parent / "data" / "format-1"
 
@@ -261,3 +263,36 @@ def test_fields_that_agree_only_on_the_base_flow_are_not_confused(tmp_path):
         mode = fm.analyse(system, tmp_path, options, flow=flow, report=False).mode("mean-flow")
         sizes.append(np.hypot(mode["response_u_real"], mode["response_u_imag"]).max())
     assert sizes[1] == pytest.approx(2 * sizes[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_probes_are_placed_in_any_unit_of_length(cell, unit):
+    square = mesh.create_unit_square(MPI.COMM_SELF, 4, 4, mesh.CellType[cell])
+    V = fem.functionspace(square, ("Lagrange", 3))
+    u, v = fem.Function(V, dtype=np.float64), ufl.TestFunction(V)
+    system = fm.FormSystem(u * v * ufl.dx, ufl.TrialFunction(V) * v * ufl.dx, u)
+    square.geometry.x[:] *= unit
+    nodal = NodalFields(system)
+
+    def kinked(x):  # a polynomial in each cell, and another one across x = 1/2
+        return abs(x[:, 0] - 0.5) * x[:, 1] ** 2
+
+    points = np.vstack([np.random.default_rng(0).random((20, 2)), [[1, 1], [0.5, 0], [1, 0.3]]])
+    values = nodal.sampler(unit * points) @ kinked(nodal.grid()["points"] / unit)
+    np.testing.assert_allclose(values, kinked(points), atol=1e-12)
+    with pytest.raises(fm.InputError, match="not in the mesh"):
+        nodal.sampler([[1.01 * unit, 0.5 * unit]])
+
+
+def test_a_complex_term_is_noticed_in_any_unit():
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), ("Lagrange", 1))
+    u, source = fem.Function(V), fem.Constant(V.mesh, 0j)
+    assemble = VectorAssembler(
+        ufl.inner(1e-20 * (source - u), ufl.TestFunction(V)) * ufl.dx, u.dtype
+    )
+    u.x.array[:], source.value = 1, 1 + 1e-16j  # round-off, at a solution
+    assert abs(assemble()).max() < 1e-30
+    source.value = 1 + 1e-3j
+    with pytest.raises(fm.InputError, match="must be real"):
+        assemble()

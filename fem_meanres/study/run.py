@@ -175,7 +175,7 @@ def _run(
         summary = {
             "identity": identity,
             "case": resolved,
-            "unknowns": size_of(setting, analysis.wavenumber != 0).unknowns,
+            "unknowns": size_of(setting, case.perturbations_swirl).unknowns,
             "mesh": {"cells": len(setting.mesh.cells), "cell_type": setting.mesh.cell_type},
             "base_flow": described.facts | {"file": f"data/{name}.npz"},
             "warnings": setting.warnings + flows.warnings(),

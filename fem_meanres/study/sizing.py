@@ -21,13 +21,13 @@ class Size:
     nonzeros: float
 
 
-def size_of(setting: Setting, helical: bool = False) -> Size:
+def size_of(setting: Setting, swirling: bool = False) -> Size:
     """Count the unknowns of one harmonic, and estimate the entries of the Jacobian."""
     mesh, degree = setting.mesh, setting.case.elements.degree
     corners = 3 if mesh.cell_type == "triangle" else 4
     counts = len(np.unique(mesh.cells[:, :corners])), len(mesh.edges), len(mesh.cells)
     unknowns = per_cell = 0
-    for k in [degree] * (2 + helical) + [degree - 1] * (1 + setting.compressible):
+    for k in [degree] * (2 + swirling) + [degree - 1] * (1 + setting.compressible):
         inside = (k - 1) * (k - 2) // 2 if corners == 3 else (k - 1) ** 2
         unknowns += int(np.dot(counts, [1, k - 1, inside]))
         per_cell += corners * k + inside
@@ -55,7 +55,7 @@ def base_flow_memory(setting: Setting) -> float:
 def analysis_memory(setting: Setting) -> float:
     """The bytes that one group of ranks needs."""
     analysis = setting.case.analysis
-    size, blocks = size_of(setting, analysis.wavenumber != 0), 2 * analysis.harmonics + 1
+    size, blocks = size_of(setting, setting.case.perturbations_swirl), 2 * analysis.harmonics + 1
     columns = max(analysis.modes, analysis.dimension * ("projection" in analysis.kinds))
     total = _factors(size, single=False) + 140 * size.nonzeros + 100 * columns * size.unknowns
     if set(analysis.kinds) - set(STEADY_KINDS):

@@ -21,11 +21,21 @@ from fem_meanres.operators.hill import HillOperator
 from fem_meanres.operators.marching import MarchingResolvent, SteppedResolvent
 from fem_meanres.operators.periodic import HarmonicResolvent, MeanResolvent, NeumannResolvent
 from fem_meanres.operators.resolvent import MeanFlowResolvent, MeanJacobianResolvent
+from fem_meanres.parallel import collective
 from fem_meanres.results.results import Results, load
 from fem_meanres.study.analyse import analyse
 from fem_meanres.study.compare import compare
 from fem_meanres.study.run import run, solve
 from fem_meanres.systems.forms import FormSystem
+from fem_meanres.systems.ode import OdeSystem
+
+# Under MPI, an exception on one rank inside these reaches the others. Whole runs see to their own.
+steady_state, harmonic_balance = collective(steady_state), collective(harmonic_balance)
+march_to_periodic, limit_cycle = collective(march_to_periodic), collective(limit_cycle)
+linearise, export_matrices = collective(linearise), collective(export_matrices)
+svd, randomized_svd = collective(svd), collective(randomized_svd)
+project, project_adaptively = collective(project), collective(project_adaptively)
+eigenvalues, floquet = collective(eigenvalues), collective(floquet)
 
 __all__ = [
     "BaseFlow",
@@ -41,6 +51,7 @@ __all__ = [
     "MeanResolvent",
     "Modes",
     "NeumannResolvent",
+    "OdeSystem",
     "Projection",
     "Results",
     "Spectrum",

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import wraps
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -113,6 +114,23 @@ def together[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
         return work()
 
 
+def collective[**P, T](function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function run `in_step` on the ranks of the system or operator that it is given."""
+
+    @wraps(function)
+    def guarded(*arguments: P.args, **options: P.kwargs) -> T:
+        holders = (getattr(given, "space", given) for given in (*arguments, *options.values()))
+        comm = next((holder.comm for holder in holders if hasattr(holder, "comm")), MPI.COMM_SELF)
+        with in_step(comm):
+            return function(*arguments, **options)
+
+    return guarded if _has_several_ranks() else function
+
+
+def _has_several_ranks() -> bool:
+    return MPI.Is_initialized() and MPI.COMM_WORLD.size > 1
+
+
 def _traceback(error: BaseException) -> str:
     return "".join(traceback.format_exception(error)).rstrip()
 
@@ -145,5 +163,5 @@ def end_job_on_uncaught_errors() -> None:
             sys.stderr.flush()
             end_job(INTERRUPTED if isinstance(error, KeyboardInterrupt) else FAILED, "")
 
-    if MPI.Is_initialized() and MPI.COMM_WORLD.size > 1:
+    if _has_several_ranks():
         sys.excepthook = show_and_end

@@ -139,6 +139,7 @@ def analyse(comm, out, error):
     def step(q, force, t, dt):
         if world.rank == world.size - 1:
             raise error
+        comm.Barrier()
         return (q + dt * force(t + dt)) / (1 + dt)
     model = fm.from_matrices(omega=2, coefficients=[-np.eye(2)], comm=comm)
     options = {"kinds": "projection", "omegas": list(range(1, 20)), "dimension": 1, "steps": 8}
@@ -163,8 +164,15 @@ world.Barrier()
 """
 A_GROUP_IS_STUCK = """
 parallel._PATIENCE = 0.5
+def stuck(q, force, t, dt):
+    if world.rank == 1:
+        raise OSError("my solver")
+    world.Barrier()
+def project():
+    model = fm.from_matrices(omega=2, coefficients=[-np.eye(2)])
+    fm.project(fm.SteppedResolvent(model, 1, stuck), 1)
 try:
-    analyse(world, "out", OSError("my solver"))
+    {call}
 except OSError:
     pass
 """
@@ -181,9 +189,9 @@ def test_an_exception_on_one_rank_reaches_all_and_an_uncaught_one_ends_the_job(l
     assert "KeyError: 'a bug in the script'" in done.stderr
 
 
-def test_an_exception_that_leaves_its_group_waiting_ends_the_job(launch, tmp_path):
-    script = STEPPERS.replace("        return (q", "        comm.Barrier()\n        return (q")
-    done = launch(2, "-c", script + A_GROUP_IS_STUCK, tmp_path)
+@pytest.mark.parametrize("call", ["analyse(world, 'out', OSError('my solver'))", "project()"])
+def test_a_caught_exception_that_leaves_its_group_waiting_ends_the_job(call, launch, tmp_path):
+    done = launch(2, "-c", STEPPERS + A_GROUP_IS_STUCK.format(call=call), tmp_path)
     assert done.returncode == 1
     assert done.stderr.count("OSError: my solver") == 1
 

@@ -4,6 +4,7 @@ import time
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 from mpi4py import MPI
@@ -54,11 +55,12 @@ def analyse(
         report: Whether to write the fields, figures and page as well as the tables.
     """
     start, folder = time.perf_counter(), expanded(out)
-    world = _comm_of(model) if comm is None else comm
+    group = _comm_of(model)
+    world = group if comm is None else comm
     with in_step(world):
         options = checked(Analysis, analysis, "analysis.")
         settings = checked(Solver, solver or {}, "solver.")
-        if isinstance(model, Linearisation) != (flow is None):
+        if not isinstance(flow, NoneType if isinstance(model, Linearisation) else BaseFlow):
             raise InputError("Give a system with its `flow`, or a linearisation without one.")
         _check_options(options, settings, model, flow, stepper)
     check_free(world, folder, outputs.of_analysis(options, isinstance(model, FormSystem), report))
@@ -86,7 +88,7 @@ def analyse(
             "unknowns": lin.states.size,
             "base_flow": facts,
         }
-        store = Store(lin.comm, folder / "data")
+        store = Store(group, folder / "data")
         worker = Worker(key, options, settings, store, lambda: lin, viewer, stepper)
         times = {"preparation": time.perf_counter() - start}
         return conclude(world, folder, worker, summary, times, report)
@@ -139,6 +141,7 @@ def _check_options(
 
 
 def _check_against(lin: Linearisation, options: Analysis, stepper: Stepper | None) -> None:
+    lin.check_assembled()
     check_counts(options, lin.inputs.size)
     check_poles(options, lin.phase_mode is not None, lin.omega)
     if options.remove_phase_mode and lin.phase_mode is None:

@@ -99,6 +99,20 @@ def test_marching_waits_for_a_slow_variable_in_small_units():
     assert whole(flow)[0, 1] / units[1] == pytest.approx(1 / 52, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("rate", "initial", "exact"),
+    [
+        (lambda q, t: [1e9 - q[0], 1e-9 * (1 - np.exp(1e9 * q[1] - 2))], [0, 1e-9], [1e9, 2e-9]),
+        (lambda q, t: [1e30 * (1 - q[0]), q[0] - q[1] ** 3], [0, 3], [1, 1]),
+        (lambda q, t: [q[1] + 2, 1 - np.exp(q[0]) - q[0]], [0.3, 0], [0, -2]),
+        (lambda q, t: [q[1], np.sin(q[0] + np.pi) - q[1]], [0.3, 0.1], [0, 0]),
+    ],
+)
+def test_every_equation_of_a_steady_state_is_solved(rate, initial, exact):
+    flow = fm.steady_state(OdeSystem(rate, initial))
+    assert flow.space.gather(flow.mean) == pytest.approx(exact, rel=1e-9, abs=1e-15)
+
+
 def test_gains_with_a_mass_and_ports(tmp_path):
     rng = np.random.default_rng(0)
     A, B, C = rng.normal(size=(3, 3)) - 3 * np.eye(3), rng.normal(size=(3, 2)), rng.normal(size=3)

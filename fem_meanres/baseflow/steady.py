@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root, continuation, newton
+from fem_meanres.baseflow.rescaled import in_natural_units, without_penalties
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -35,6 +37,29 @@ def steady_state(
             scales a Reynolds number. The solution is then continued from a small factor to 1.
         tolerance: On the residual, relative to the size of the equations' terms.
     """
+    flow = _solved(system, guess, ease, tolerance)
+    # One norm cannot vouch for equations of very different sizes, so finish with comparable ones.
+    scaled = in_natural_units(system, flow) if system.small else without_penalties(system, flow)
+    if scaled is None:
+        return flow
+    try:
+        better = scaled.outward(_solved(scaled, scaled.inward(flow).mean, None, tolerance))
+    except ConvergenceError:
+        # A variable at rest is pure round-off, which no scaling can resolve.
+        step = LU(system.space.comm, system.mean_jacobian(flow.mean)).solve(
+            system.mean_residual(flow.mean)
+        )
+        start = system.initial_state() if guess is None else guess
+        is_off = abs(step) > _ON_THE_WAY * np.maximum(abs(flow.mean), np.abs(start))
+        if system.space.comm.allreduce(bool(is_off.any())):
+            raise
+        return flow
+    return replace(better, iterations=flow.iterations + better.iterations)
+
+
+def _solved(
+    system: System, guess: NDArray | None, ease: Callable[[float], None] | None, tolerance: float
+) -> BaseFlow:
     comm, size = system.space.comm, 0.0
 
     def correction(q: NDArray, r: NDArray, _: float) -> NDArray:

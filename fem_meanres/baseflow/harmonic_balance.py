@@ -36,6 +36,13 @@ def harmonic_balance(
         harmonics: How many harmonics to solve for.
         tolerance: On the residual, relative to the size of the equations' terms.
     """
+    flow = driven_flow(system, start, harmonics, tolerance)
+    warn_of_dropped_drive(system, flow)
+    return flow
+
+
+def driven_flow(system: System, start: BaseFlow, harmonics: int, tolerance: float) -> BaseFlow:
+    """Do the same for a caller that checks the drive itself, as a case does key by key."""
     if harmonics < 1:
         raise InputError(f"Harmonic balance needs `harmonics` of at least 1, not {harmonics}.")
     start.check_on(system.space)
@@ -54,7 +61,6 @@ def harmonic_balance(
                 f"No periodic flow was found. {error} "
                 "Try more harmonics, a finer mesh or a weaker drive."
             ) from None
-    warn_of_dropped_drive(system, flow)
     return flow
 
 

@@ -87,7 +87,7 @@ class BoundaryValues:
         self.name, self.type, self.points = name, given.type, points
         self._case, self._given = case, given
         with about(f"{self.key}.table"):
-            self.table = read_profile(Path(given.table)) if given.table else None
+            self.table = read_profile(Path(given.table), points) if given.table else None
             if self.table:
                 self.table.velocity(points)
         velocity = given.velocity if isinstance(given.velocity, list) else ["0", "0"]

@@ -1,12 +1,12 @@
 """Read a mesh: a built-in geometry, or the user's .geo or .msh file."""
 
-import errno
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 
+from fem_meanres.disk import is_full
 from fem_meanres.errors import InputError
 from fem_meanres.mesh import files
 from fem_meanres.mesh.convert import convert
@@ -20,7 +20,6 @@ BUILT_IN = ("jet", "cylinder", "channel", "sphere")
 
 # Below this size, a mesh at size 1 first shows whether the cell count will be within the limit.
 _TRIAL_BELOW = 0.2
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def read_mesh(
@@ -50,10 +49,10 @@ def read_mesh(
     except InputError as error:
         raise InputError(f'Cannot use the mesh "{source}": {error}') from None
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if not is_full(error):
             raise
         raise OSError(
-            f"There is no room in {gettempdir()} for the scratch files of the mesh {path.name}. "
+            f"{error.strerror}: there is no room in {gettempdir()} for the scratch files of the mesh {path.name}. "
             "Free some space there, or set TMPDIR to a folder on another disk."
         ) from None
     return replace(data, warnings=tuple(f"The mesh {path.name}: {text}" for text in warnings))

@@ -15,6 +15,7 @@ from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linearisation import Linearisation
 from fem_meanres.operators.hill import Effort
 from fem_meanres.operators.resolvent import Resolvent, refuse_pole
+from fem_meanres.parallel import together
 
 type Stepper = Callable[[NDArray, Callable[[float], NDArray], float, float], NDArray]
 
@@ -195,7 +196,8 @@ class SteppedResolvent(_Averaged):
             return part(b * np.exp(self.s * (time - t)))
 
         for part, unit in parts:
-            stepped = self._stepper(part(q).copy(), partial(force, part), t, self.dt)
+            step = partial(self._stepper, part(q).copy(), partial(force, part), t, self.dt)
+            stepped = together(self.comm, step)
             if self.comm.allreduce(np.shape(stepped) != q.shape):
                 raise InputError(
                     f"The stepper must return the new state, an array of shape {q.shape}."

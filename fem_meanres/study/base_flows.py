@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.space import Space
 from fem_meanres.analyses.stability import eigenvalues
 from fem_meanres.baseflow.flow import BaseFlow
-from fem_meanres.baseflow.harmonic_balance import harmonic_balance
+from fem_meanres.baseflow.harmonic_balance import driven_flow
 from fem_meanres.baseflow.limit_cycle import limit_cycle
 from fem_meanres.baseflow.marching import march_to_periodic
 from fem_meanres.baseflow.steady import steady_state
@@ -206,9 +206,7 @@ class BaseFlows:
         guess, tolerance = self._guess("flow"), 1e-6 if self._rough else 1e-11
         self._announce(f"{options.harmonics} harmonics of the periodic flow")
         if options.method == "harmonic-balance":
-            return harmonic_balance(
-                system, guess or self.steady, options.harmonics, tolerance=tolerance
-            )
+            return driven_flow(system, guess or self.steady, options.harmonics, tolerance)
         if guess is not None and guess.omega is not None:
             with contextlib.suppress(ConvergenceError):
                 return limit_cycle(system, guess, options.harmonics, tolerance=tolerance)

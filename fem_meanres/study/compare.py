@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from fem_meanres.disk import expanded
+from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.inputs.case import CaseSource, read_case
 from fem_meanres.inputs.schema import Case
@@ -23,7 +25,7 @@ from fem_meanres.study.run import admitted, contents_of, run
 
 _ELEMENTS = ("Q2", "Q3", "P2", "P3", "Q2+ip")
 _SIZES = (1.5, 1.2, 1.0)  # times the case's own
-_PENALTY = 1e-3  # of "+ip", if the case gives none
+_PENALTY = 1e-3  # of the flow's speed: that of "+ip", if the case gives none
 
 
 def compare(
@@ -62,9 +64,12 @@ def _compare(
     if base.sweep is not None or not base.analysis.kinds:
         raise InputError("A comparison needs a case with analysis.kinds and no [sweep].")
     sizes = sorted(set(sizes or [round(f * base.mesh.size, 6) for f in _SIZES]), reverse=True)
+    names = dict.fromkeys(map(_spelt, elements or _ELEMENTS))
+    coarsest = on_root(comm, lambda: Setting(read_case(base, {"mesh.size": sizes[0]})))
+    penalty = base.elements.interior_penalty or _PENALTY * coarsest.scales.speed
     variants = {
-        (name, size): on_root(comm, lambda name=name, size=size: _variant(base, name, size))  # type: ignore[misc]
-        for name in dict.fromkeys(map(_spelt, elements or _ELEMENTS))
+        (name, size): on_root(comm, partial(_variant, base, name, size, penalty))
+        for name in names
         for size in sizes
     }
     places = {(name, size): folder / "runs" / f"{name}_{size:g}" for name, size in variants}
@@ -99,7 +104,7 @@ def _spelt(name: str) -> str:
     return match[1].upper() + (match[2] or "")
 
 
-def _variant(base: Case, name: str, size: float) -> Case:
+def _variant(base: Case, name: str, size: float, penalty: float) -> Case:
     degree = int(name[1])
     # A cell of degree k holds 2k² + 2(k − 1)² unknowns of a compressible flow.
     new, old = (k**2 + (k - 1) ** 2 for k in (degree, base.elements.degree))
@@ -107,7 +112,7 @@ def _variant(base: Case, name: str, size: float) -> Case:
         "mesh.cells": "quadrilateral" if name[0] == "Q" else "triangle",
         "mesh.size": round(size * (new / old) ** 0.5, 4),
         "elements.degree": degree,
-        "elements.interior_penalty": (base.elements.interior_penalty or _PENALTY) * ("+" in name),
+        "elements.interior_penalty": penalty * ("+" in name),
     }
     return read_case(base, changes)
 

@@ -1,7 +1,7 @@
 """A system given by UFL forms."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.matrices import Rows, identity_rows
 from fem_meanres.algebra.space import offset
 from fem_meanres.errors import InputError
+from fem_meanres.parallel import together
 from fem_meanres.systems.assembly import MatrixAssembler, VectorAssembler, set_values, space_of
 from fem_meanres.systems.form_checks import (
     MUST_BE_REAL,
@@ -86,7 +87,7 @@ class FormSystem(System):
         if self._time is not None:
             self._time.value = t
         if self._update is not None:
-            self._update(t)
+            together(self.space.comm, partial(self._update, t))
 
     def initial_state(self) -> NDArray:
         if self._initial is None:
@@ -96,9 +97,9 @@ class FormSystem(System):
     def _check_constant_mass(self, t: float) -> None:
         if self._update is None or self.omega is None:
             return
-        self._update(t)
+        together(self.space.comm, partial(self._update, t))
         before = [values.copy() for values in _values_in(self._mass_form)]
-        self._update(t + 1 / self.omega)
+        together(self.space.comm, partial(self._update, t + 1 / self.omega))
         if self._mass_differs_from(before):
             self._initial = None  # so that another attempt is refused too
             raise InputError("`update` changes `mass`. Choose variables that make it constant.")

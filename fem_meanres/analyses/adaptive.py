@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import multiply
+from fem_meanres.analyses.block_lanczos import random_witnesses
 from fem_meanres.analyses.modes import beyond
 from fem_meanres.analyses.projection import Projection, reduce
 from fem_meanres.analyses.svd import check_count, svd
@@ -42,7 +43,9 @@ def project_adaptively(resolvent: Resolvent, dimension: int) -> Projection:
             if basis.shape[1] < dimension:
                 basis = np.hstack([basis, beyond(resolvent, basis, offer[:, None])])
         if basis.shape[1] == known:  # the offers are spent, as they can be in a small system
-            basis = np.hstack([basis, beyond(resolvent, basis, lin.inputs.random(1, seed=known))])
+            basis = np.hstack(
+                [basis, beyond(resolvent, basis, random_witnesses(resolvent, 1, known))]
+            )
         fresh = basis[:, known:]
 
 

@@ -16,7 +16,7 @@ from scipy.special import gammaincinv
 
 from fem_meanres.algebra.matrices import Action
 from fem_meanres.algebra.space import inner
-from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
+from fem_meanres.analyses.modes import Modes, beyond, input_scale, optimal_combinations, sizes
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.operators.resolvent import Resolvent
 
@@ -31,9 +31,7 @@ def random_witnesses(resolvent: Resolvent, count: int, seed: int) -> NDArray:
 
     They are M_f⁻¹ D^½ g, where D is the diagonal of M_f, so the unknowns' units do not matter.
     """
-    diagonal = resolvent.linearisation.input_weight.getDiagonal().array.real
-    scale = np.resize(diagonal**0.5, resolvent.inputs.local_size)[:, None]
-    return resolvent.unweigh_input(scale * resolvent.inputs.random(count, seed))
+    return resolvent.unweigh_input(input_scale(resolvent) * resolvent.inputs.random(count, seed))
 
 
 def leading_modes(
@@ -112,16 +110,19 @@ class _Basis:
         level = max((1 + tolerance**0.5) * squares[count - 1], _ZERO * squares[0])
         if level == 0:  # random forcings get no response, so none does
             return witnesses[:, :0]
-        # The modes that are known are set aside, since the bound has a pole at each.
-        near = max(count, int((squares > level / 2).sum()))
-        unknown = np.ones(self.size, bool)
-        unknown[count:near] = self.residuals(near, tolerance)[1][count:]
-        unknown[:count] = False
-        gamma = self._gamma[:, unknown]
-        c = gamma.conj().T @ inner(resolvent.comm, self._forcings, resolvent.weigh_input(witnesses))
+        weighted = resolvent.weigh_input(witnesses)
+        c = self._gamma.conj().T @ inner(resolvent.comm, self._forcings, weighted)
         least_plausible = gammaincinv(witnesses.shape[1], _MISSING)  # of Σ|⟨u, v⟩|²
+        # The bound has a pole at each gain that is known. It is blunted, just so far that a
+        # converged mode passes unless the witnesses have far more of it than of any one mode.
+        near = max(count, int((squares > level / 2).sum()))
+        is_known = np.pad(~self.residuals(near, tolerance)[1], (0, self.size - near))
+        is_known[:count] = True
+        bluntness = (tolerance * witnesses.shape[1] / least_plausible) ** 0.5
+        least_gaps = is_known * bluntness * np.maximum(squares, level)
         for t in level * np.array(_LEVELS):
-            bound = self._leftover(gamma @ (c / (t - squares[unknown, None])))
+            gaps = np.maximum(abs(t - squares), least_gaps)
+            bound = self._leftover(self._gamma @ (c / gaps[:, None]))
             gram = inner(resolvent.comm, bound, resolvent.weigh_input(bound))
             weights, directions = np.linalg.eigh(gram)
             if weights[-1] > least_plausible:

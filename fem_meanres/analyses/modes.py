@@ -22,6 +22,12 @@ class Modes:
     """This rank's entries of the φⱼ."""
 
 
+def input_scale(resolvent: Resolvent) -> NDArray:
+    """Return the root of M_f's diagonal, as a column. It frees a forcing's entries of units."""
+    diagonal = resolvent.linearisation.input_weight.getDiagonal().array.real
+    return np.resize(diagonal**0.5, resolvent.inputs.local_size)[:, None]
+
+
 def optimal_combinations(
     resolvent: Resolvent, forcings: NDArray, responses: NDArray, count: int
 ) -> tuple[Modes, NDArray]:

@@ -9,7 +9,7 @@ from slepc4py import SLEPc
 from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.block_lanczos import leading_modes, random_witnesses
-from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
+from fem_meanres.analyses.modes import Modes, beyond, input_scale, optimal_combinations, sizes
 from fem_meanres.analyses.slepc import eigenpairs
 from fem_meanres.errors import InputError
 from fem_meanres.operators.resolvent import MeanFlowResolvent, Resolvent
@@ -71,19 +71,21 @@ def _pulled_back(resolvent: Resolvent, responses: NDArray) -> NDArray:
 
 def _krylov_schur(resolvent: Resolvent, modes: int, tolerance: float) -> NDArray:
     """For an operator that is cheap to apply: converge the modes tightly."""
-    space = resolvent.inputs
+    space, scale = resolvent.inputs, input_scale(resolvent)  # SLEPc measures in the Euclidean norm
     eps = SLEPc.EPS().create(space.comm)
-    eps.setOperators(shell(space, lambda f: _pulled_back(resolvent, resolvent.apply(f))))
+    eps.setOperators(
+        shell(space, lambda x: scale * _pulled_back(resolvent, resolvent.apply(x / scale)))
+    )
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     eps.setDimensions(modes, min(2 * modes + 10, space.size))
     eps.setTolerances(tolerance, 300)
     _, forcings = eigenpairs(eps, modes, space.random(1, seed=1), "gains")
-    return beyond(resolvent, forcings[:, :0], forcings[:, :modes])
+    return beyond(resolvent, forcings[:, :0], forcings[:, :modes] / scale)
 
 
 def _largest_beyond(resolvent: Resolvent, found: Modes) -> float:
     """Return a lower bound on the largest gain outside some modes, from a few Lanczos steps."""
-    basis, f = found.forcings, resolvent.inputs.random(1, seed=2)
+    basis, f = found.forcings, random_witnesses(resolvent, 1, seed=2)
     responses = [found.responses[:, :0]]
     while len(responses) < 7 and (f := beyond(resolvent, basis, f)).shape[1]:
         basis = np.hstack([basis, f])

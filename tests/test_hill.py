@@ -5,7 +5,9 @@ import pytest
 from small_systems import error, gaussian, mathieu, plain_matrices, random_matrices
 
 import fem_meanres as fm
+from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply
+from fem_meanres.operators import hill as hill_module
 from fem_meanres.operators import planning
 
 SOLVERS = ["gauss-seidel", "jacobi", "direct"]
@@ -97,3 +99,42 @@ def test_slow_sweeps_give_way_to_a_direct_solve(monkeypatch):
         )
         solvers.append(hill.effort.solver)
     assert solvers == ["gauss-seidel", "direct"]
+
+
+def failing(times, monkeypatch):
+    """Make GMRES fail this many times. Return the list of factors made: (size, single)."""
+    solve, factorise, made, left = hill_module.balanced_gmres, LU.__init__, [], [times]
+
+    def flaky(*arguments):
+        solution = solve(*arguments)
+        left[0] -= 1
+        if left[0] >= 0:
+            raise fm.ConvergenceError("GMRES stalled.")
+        return solution
+
+    def watched(self, comm, rows, single=False):
+        made.append((rows.shape[1], single))
+        factorise(self, comm, rows, single)
+
+    monkeypatch.setattr(hill_module, "balanced_gmres", flaky)
+    monkeypatch.setattr(LU, "__init__", watched)
+    monkeypatch.setattr(planning, "_SMALL", 0)
+    return made
+
+
+@pytest.mark.parametrize("failures", [0, 1, 2])
+def test_a_failed_solve_escalates_to_double_precision_and_then_to_one_lu(failures, monkeypatch):
+    made, model = failing(failures, monkeypatch), random_matrices(1, 8)
+    hill = fm.HillOperator(model.linearisation(), S, 1, tolerance=1e-10)
+    hill._adopt(replace(hill._plan, solver="gauss-seidel"))
+    b = block_for(hill)
+    assert error(model.hill(S, 1) @ hill.space.gather(hill.solve(hill.space.take(b))), b) < 1e-10
+    assert list(dict.fromkeys(made)) == [(8, True), (8, False), (24, False)][: failures + 1]
+    assert hill.effort.solver == ("direct" if failures == 2 else "gauss-seidel")
+
+
+def test_a_solver_that_was_asked_for_is_not_replaced(monkeypatch):
+    failing(2, monkeypatch)
+    hill = fm.HillOperator(random_matrices(1, 8).linearisation(), S, 1, solver="jacobi")
+    with pytest.raises(fm.ConvergenceError, match="not inverted"):
+        hill.solve(hill.space.random(1, seed=0))

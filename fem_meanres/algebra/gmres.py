@@ -6,7 +6,7 @@ expands only the directions in which the residual is still too large (the inexac
 Robbé and Sadkane). The preconditioner may be inexact, as single-precision factors are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +18,8 @@ from fem_meanres.algebra.space import inner, norms
 from fem_meanres.errors import ConvergenceError
 
 _MAX_CYCLES = 20
+_SPREAD = 1e6  # of the rows' sizes, beyond which round-off in the largest drowns the smallest
+_HIDDEN = 10  # how much larger the balanced residual may be than the plain one's tolerance
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Solution:
     """The largest ‖b − A x‖ / ‖b‖ of any column, computed afresh from x."""
     iterations: int
     """How many vectors were preconditioned."""
+    left: NDArray
+    """b − A x."""
 
 
 def gmres(
@@ -52,13 +56,46 @@ def gmres(
         r = b - operator(x)
         before, left = left, float(norms(comm, r).max())
         if left <= tolerance:
-            return Solution(x * sizes, left, iterations)
+            return Solution(x * sizes, left, iterations, r * sizes)
         if not left < 0.9 * before:
             break
     raise ConvergenceError(
         f"GMRES stopped at a relative residual of {left:.1e}, above {tolerance:.1e}, after "
         f"{iterations} steps with room for {capacity} vectors."
     )
+
+
+def balanced_gmres(
+    comm: MPI.Comm,
+    operator: Action,
+    preconditioner: Action,
+    b: NDArray,
+    tolerance: float,
+    capacity: int,
+    weights: NDArray,
+) -> Solution:
+    """Solve A x = b such that large rows cannot hide the residual of small ones.
+
+    `weights` is a column of factors that balance the rows. The plain residual decides where it
+    can be trusted, and otherwise the weighted one does.
+    """
+    largest = comm.allreduce(weights.max(initial=0), MPI.MAX)
+    smallest, spent = comm.allreduce(weights.min(initial=np.inf), MPI.MIN), 0
+    if largest < _SPREAD * smallest:
+        plain = gmres(comm, operator, preconditioner, b, tolerance, capacity)
+        allowed = _HIDDEN * tolerance * norms(comm, weights * b)
+        if (norms(comm, weights * plain.left) <= allowed).all():
+            return plain
+        spent = plain.iterations
+    weighted = gmres(
+        comm,
+        lambda x: weights * operator(x),
+        lambda v: preconditioner(v / weights),
+        weights * b,
+        tolerance,
+        capacity,
+    )
+    return replace(weighted, iterations=spent + weighted.iterations, left=weighted.left / weights)
 
 
 class _KrylovSpace:

@@ -52,8 +52,8 @@ def read_mesh(
         if not is_full(error):
             raise
         raise OSError(
-            f"{error.strerror}: there is no room in {gettempdir()} for the scratch files of the mesh {path.name}. "
-            "Free some space there, or set TMPDIR to a folder on another disk."
+            f"{error.strerror}: there is no room in {gettempdir()} for the scratch files of "
+            f"the mesh {path.name}. Free some space, or set TMPDIR to a folder on another disk."
         ) from None
     return replace(data, warnings=tuple(f"The mesh {path.name}: {text}" for text in warnings))
 

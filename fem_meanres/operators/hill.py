@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fem_meanres.algebra.gmres import gmres
+from fem_meanres.algebra.gmres import balanced_gmres
 from fem_meanres.algebra.local import Operator, multiplier
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import rows_of, to_petsc
 from fem_meanres.algebra.periodic import PeriodicMatrix, strong_couplings, sweep
+from fem_meanres.algebra.scaling import Scales, rates_of
 from fem_meanres.algebra.space import inner
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linearisation import Linearisation
@@ -40,6 +41,15 @@ class Effort:
         self.solves += solves
         self.iterations += iterations
         self.residual = max(self.residual, residual)
+
+
+def scales_of(lin: Linearisation) -> Scales:
+    """Return the units that balance a linearisation's equations and unknowns."""
+    return lin.remembered(
+        "scales",
+        None,
+        lambda: rates_of(lin.comm, rows_of(lin.mass), rows_of(lin.jacobians[0])).scales,
+    )
 
 
 class HillOperator:
@@ -139,6 +149,10 @@ class HillOperator:
             [self._solve(batch.astype(complex, copy=False), adjoint) for batch in self.batches(b)]
         )
 
+    def weights(self, adjoint: bool) -> NDArray:
+        """Return a column of factors that balance the equations of the operator or its adjoint."""
+        return scales_of(self.linearisation).stacked(len(self.orders)).of_equations(adjoint)
+
     def batches(self, block: NDArray) -> list[NDArray]:
         """Split a block into as many columns as there is room to solve at once."""
         return np.array_split(block, -(-block.shape[1] // self._plan.batch), axis=1)
@@ -156,8 +170,14 @@ class HillOperator:
         while True:
             try:
                 precondition = partial(self._precondition, adjoint=adjoint)
-                solution = gmres(
-                    self.comm, operator, precondition, rhs, self.tolerance, self._plan.capacity
+                solution = balanced_gmres(
+                    self.comm,
+                    operator,
+                    precondition,
+                    rhs,
+                    self.tolerance,
+                    self._plan.capacity,
+                    self.weights(adjoint),
                 )
                 break
             except ConvergenceError as error:
@@ -219,7 +239,8 @@ def _phase_modes(linearisation: Linearisation, harmonics: int, tolerance: float)
         return singular + weight * u @ inner(comm, u, w)
 
     precondition = partial(near._precondition, adjoint=True)
-    w = gmres(comm, operator, precondition, u, tolerance, near._plan.capacity).x
+    capacity, weights = near._plan.capacity, near.weights(adjoint=True)
+    w = balanced_gmres(comm, operator, precondition, u, tolerance, capacity, weights).x
     return PhaseModes(linearisation, harmonics, near.split(w)[..., 0])
 
 

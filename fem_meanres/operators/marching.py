@@ -13,7 +13,7 @@ from fem_meanres.algebra.matrices import multiply, on_one_pattern, rows_of
 from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.hill import Effort
+from fem_meanres.operators.hill import Effort, scales_of
 from fem_meanres.operators.resolvent import Resolvent, refuse_pole
 from fem_meanres.parallel import together
 
@@ -67,13 +67,14 @@ class _Averaged(Resolvent):
     def _settled(self, b: NDArray, adjoint: bool, orders: NDArray) -> NDArray:
         """March period after period, and return the envelope's harmonics once it repeats."""
         envelopes = self._envelopes(b, adjoint)
+        units = scales_of(self.linearisation).of_equations(not adjoint)  # of the unknowns
         last, changes = np.zeros_like(b), []
         for period in range(1, self.periods + 1):
             series = np.zeros((len(orders), *b.shape), complex)
             for step, z in zip(range(1, self.steps + 1), envelopes, strict=False):
                 series += np.exp(-2j * np.pi * orders * step / self.steps)[:, None, None] * z
             series /= self.steps
-            moved, size = norms(self.comm, z - last), norms(self.comm, z)
+            moved, size = norms(self.comm, (z - last) / units), norms(self.comm, z / units)
             changes.append(moved)
             last = z
             if not np.isfinite(size).all() or size.max() > 1e14 * changes[0].max():

@@ -151,13 +151,14 @@ class NeumannResolvent(_HillResolvent):
 
     def invert(self, b: NDArray, adjoint: bool) -> NDArray:
         hill, rhs = self.hill, self._placed(b, 0)
-        sizes = np.maximum(norms(self.comm, rhs), 1e-300)
+        weights = hill.weights(adjoint)
+        sizes = np.maximum(norms(self.comm, weights * rhs), 1e-300)
         x, remainder = np.zeros_like(rhs), rhs
         history: list[float] = []
         while len(history) != self._terms:
             x += hill.invert_diagonal(remainder, adjoint)
             remainder = rhs - hill.multiply(x, adjoint)
-            history.append(float(np.max(norms(self.comm, remainder) / sizes)))
+            history.append(float(np.max(norms(self.comm, weights * remainder) / sizes)))
             if self._terms is not None:
                 continue
             if history[-1] <= hill.tolerance:

@@ -14,7 +14,7 @@ from fem_meanres.algebra.matrices import multiply, rows_of
 from fem_meanres.algebra.space import Space, norms
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.hill import Effort
+from fem_meanres.operators.hill import Effort, scales_of
 
 
 class Resolvent(ABC):
@@ -124,8 +124,9 @@ class MeanFlowResolvent(Resolvent):
             inertia = (self.s.conjugate() if adjoint else self.s) * multiply(
                 self.linearisation.mass, x, adjoint
             )
-            left = norms(self.comm, b - inertia + multiply(self._jacobian, x, adjoint))
-            residual = float(np.max(left / np.maximum(norms(self.comm, b), 1e-300)))
+            weights = scales_of(self.linearisation).of_equations(adjoint)
+            left = norms(self.comm, weights * (b - inertia + multiply(self._jacobian, x, adjoint)))
+            residual = float(np.max(left / np.maximum(norms(self.comm, weights * b), 1e-300)))
             if not residual < 1e-5:
                 raise ConvergenceError(
                     f"The resolvent at s = {self.s:.6g} is too close to singular: its LU leaves a "

@@ -4,9 +4,11 @@ from fem_meanres import _stack  # noqa: F401 - it must come first
 
 # isort: split
 from fem_meanres.analyses.adaptive import project_adaptively
+from fem_meanres.analyses.floquet import floquet
 from fem_meanres.analyses.modes import Modes, alignment
 from fem_meanres.analyses.projection import Projection, project
-from fem_meanres.analyses.stability import Spectrum, eigenvalues, floquet
+from fem_meanres.analyses.spectrum import Spectrum
+from fem_meanres.analyses.stability import eigenvalues
 from fem_meanres.analyses.svd import randomized_svd, svd
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import harmonic_balance

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy import sparse
+from scipy.integrate import solve_ivp
 from small_systems import (
     StuartLandau,
     VanDerPol,
@@ -14,13 +16,13 @@ from small_systems import (
 )
 
 import fem_meanres as fm
-from fem_meanres.analyses import stability
+from fem_meanres.analyses import eigenproblem
 
 
 @pytest.fixture(params=["dense", "slepc"])
 def path(request, monkeypatch):
     if request.param == "slepc":
-        monkeypatch.setattr(stability, "_DENSE", 0)
+        monkeypatch.setattr(eigenproblem, "DENSE", 0)
     return request.param
 
 
@@ -137,7 +139,7 @@ def test_a_limit_cycle_has_one_neutral_exponent(system, monkeypatch):
     times = 2 * np.pi * np.arange(64) / (64 * flow.omega)
     decay = np.mean([system.derivative(flow.space.gather(flow.at(t)), t).trace() for t in times])
     for dense in (300, 0):
-        monkeypatch.setattr(stability, "_DENSE", dense)
+        monkeypatch.setattr(eigenproblem, "DENSE", dense)
         found = fm.floquet(lin, 14)
         assert found.values == pytest.approx([0, decay], abs=1e-5)
         assert (found.neutral, found.stable) == (0, True)
@@ -163,3 +165,115 @@ def test_close_exponents_with_nearly_parallel_modes_are_both_kept():
     spectrum = fm.floquet(lin, 3)
     assert spectrum.values == pytest.approx([0.01, -0.01], abs=1e-6)
     assert not spectrum.stable
+
+
+def crowded(hidden, size=400):
+    """Damped oscillators about the frequency 1, and one more eigenvalue."""
+    rng = np.random.default_rng(0)
+    crowd = -rng.uniform(0.005, 0.05, size) + 1j * rng.uniform(0.2, 1.8, size)
+    return sparse.diags_array(np.r_[hidden, crowd])
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+@pytest.mark.parametrize("hidden", [0.004 + 1.06j, 0.08 + 0.97j, 3 + 1j, 400 + 2j])
+def test_a_growing_mode_behind_a_crowd_of_damped_ones(hidden, unit):
+    found = fm.eigenvalues(fm.from_matrices(coefficients=[unit * crowded(hidden)]), 2, unit * 1j)
+    assert (found.stable, len(found.values)) == (False, 3)
+    assert found.values[0] / unit == pytest.approx(hidden, rel=1e-8)
+
+
+def test_a_stable_verdict_names_a_region_that_holds_no_growing_mode():
+    found = fm.eigenvalues(fm.from_matrices(coefficients=[crowded(-1e-3 + 1.3j)]), 2, 1j)
+    ((low, high, growth),) = found.searched
+    assert found.stable
+    assert low < 0.95 < 1.05 < high < 1.3 < growth
+
+
+def test_a_neutral_eigenvalue_gets_no_verdict():
+    found = fm.eigenvalues(fm.from_matrices(coefficients=[[[0, 1, 0], [-2, 0, 0], [0, 0, -1]]]))
+    assert found.stable is None
+    assert "neutral" in found.doubt
+
+
+@pytest.mark.parametrize("penalty", [-1e30, 1e30, 1e10])
+@pytest.mark.parametrize("inertia", [0, 1e-20])
+def test_penalty_rows_hide_and_add_nothing(path, penalty, inertia):
+    model = random_matrices(2, 50)
+    model.J[0] = scipy.linalg.block_diag(model.J[0], [[0.2, 5], [-5, 0.2]], penalty * np.eye(8))
+    mass = scipy.linalg.block_diag(model.M, np.eye(2), inertia * np.eye(8))
+    found = fm.eigenvalues(fm.from_matrices(coefficients=[model.J[0]], mass=mass), 1, [0, 5j])
+    assert found.values[0] == pytest.approx(0.2 + 5j)
+    assert (abs(found.values) < 10).all()
+
+
+def test_the_cylinder_past_its_onset_is_unstable(tmp_path):
+    results = fm.run(
+        "cylinder-steady", tmp_path, {"flow.reynolds": 55, "mesh.size": 2}, report=False
+    )
+    entry = results.entry("eigenvalues")
+    assert results.summary["stability"] == "unstable"
+    assert complex(*entry["values"][0]) == pytest.approx(0.031 + 0.745j, abs=0.02)  # coarse
+    assert entry["searched"][0]["low"] < 0.7 < 0.8 < entry["searched"][0]["high"]
+    arrays = results.arrays("eigenvalues")
+    assert arrays["adjoint_vectors"].shape == arrays["vectors"].shape
+
+
+@pytest.mark.parametrize("depth", [0.5, 1, 1.5, 3])
+@pytest.mark.parametrize("size", [2, 80])
+def test_a_strongly_modulated_growing_mode_is_never_called_stable(depth, size):
+    """dq/dt = (0.1 + depth cos t) q has the exponent 0.1, beside damped modes."""
+    mean, first = np.diag(np.r_[0.1, -np.linspace(0.01, 1, size - 1)]), np.zeros((size, size))
+    first[0, 0] = depth / 2
+    lin = fm.from_matrices(omega=1, coefficients=[mean, first])
+    assert fm.floquet(lin, 2, count=1).stable in (None, False)
+    if depth == 3:
+        found = fm.floquet(lin, 10, count=1)
+        assert (found.stable, found.values[0]) == (False, pytest.approx(0.1, abs=1e-4))
+
+
+def test_an_unknown_verdict_reaches_the_summary_and_the_report(tmp_path):
+    lin = fm.from_matrices(omega=1, coefficients=[[[0.1]], [[1.5]]])
+    results = fm.analyse(lin, tmp_path, {"kinds": ["floquet"], "harmonics": 1})
+    assert (results.summary["stability"], results.entry("floquet")["stable"]) == ("unknown", None)
+    assert "Raise `harmonics`" in results.summary["warnings"][0]
+    assert "<b>unknown</b>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def rossler():
+    """The Jacobians and the rates along the stable cycle at a = b = 0.1, c = 5.3, and its ω₀."""
+
+    def rate(t, q):
+        return np.array([-q[1] - q[2], q[0] + 0.1 * q[1], 0.1 + q[2] * (q[0] - 5.3)])
+
+    def crossing(t, q):
+        return q[1]
+
+    crossing.direction = 1
+    tight = {"method": "DOP853", "rtol": 1e-10, "atol": 1e-12}
+    settled = solve_ivp(rate, (0, 4000), [1, 1, 0], events=crossing, **tight)
+    period = np.diff(settled.t_events[0])[-1]
+    orbit = integrate(rate, settled.y_events[0][-1], period * np.arange(97) / 97)
+    snapshots = [[[0, -1, -1], [1, 0.1, 0], [z, 0, x - 5.3]] for x, _, z in orbit]
+    return np.array(snapshots), [rate(0, q) for q in orbit], 2 * np.pi / period
+
+
+@pytest.mark.parametrize(
+    ("path", "harmonics"),
+    [("dense", 8), ("dense", 12), ("dense", 20), ("slepc", 20)],
+    indirect=["path"],
+)
+def test_the_rossler_cycle_has_no_false_exponents(rossler, path, harmonics):
+    snapshots, rates, omega = rossler
+    lin = fm.from_matrices(omega=omega, snapshots=list(snapshots), phase_mode=rates)
+    found = fm.floquet(lin, harmonics, count=2)
+    # Liouville's formula gives the third exponent.
+    third = snapshots.trace(axis1=1, axis2=2).mean() + 0.00345
+    exact = np.array([0, -0.00345, third]) + 0.5j * omega * np.array([0, 1, 1])
+    assert 2 <= len(found.values) <= 3
+    multipliers_found = multipliers(found, omega)
+    expected = np.exp(2 * np.pi * exact / omega)[: len(found.values)]
+    assert multipliers_found == pytest.approx(expected, rel=0.05)
+    assert (found.neutral, found.stable) == (0, True if harmonics > 8 else None)
+    without_phase = fm.from_matrices(omega=omega, snapshots=list(snapshots))
+    assert fm.floquet(without_phase, harmonics, count=2).stable is None

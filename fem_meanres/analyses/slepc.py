@@ -32,8 +32,7 @@ def eigenpairs(eps: SLEPc.EPS, count: int, start: NDArray, what: str) -> tuple[N
             vectors[:, j] = vector.array_r
         return values, vectors
     finally:
-        pc = eps.getST().getKSP().getPC()
-        for holder in (*operators, pc):
+        for holder in operators:
             if holder and holder.getType() == "python":
                 holder.setPythonContext(None)
         eps.destroy()

@@ -15,6 +15,7 @@ from fem_meanres.log import logger
 from fem_meanres.results import plots
 from fem_meanres.results.page import save_figure, write_page
 from fem_meanres.results.results import Results, Row, least_stable
+from fem_meanres.results.verdicts import region_of, verdict_of
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def write_report(results: Results) -> None:
         peaks=_peaks(results),
         stability=_stability(results),
         onsets=_onsets(results.summary.get("sweep", [])),
+        frequency=_frequency,
         images=images,
         skipped=skipped,
     )
@@ -69,7 +71,17 @@ def _peaks(results: Results) -> list[float]:
 def _stability(results: Results) -> list[Row]:
     """Return the stability analyses, each with its least stable value besides the phase mode."""
     entries = results.summary["analyses"]
-    return [entry | {"worst": least_stable(entry)} for entry in entries if "values" in entry]
+    return [
+        entry
+        | {"worst": least_stable(entry), "verdict": verdict_of(entry), "region": region_of(entry)}
+        for entry in entries
+        if "values" in entry
+    ]
+
+
+def _frequency(growth: float, frequency: float) -> float:
+    """Return an eigenvalue's frequency, as 0 if it is only round-off."""
+    return frequency if abs(frequency) > 1e-6 * abs(growth) else 0.0
 
 
 def _onsets(sweep: list[Row]) -> list[float]:
@@ -103,7 +115,8 @@ def _plots(results: Results, keep: Callable[..., None]) -> None:
     if len(summary["base_flow"].get("energies", ())) > 1:
         keep("base_flow_energy", plots.base_flow_energy(results).figure)
     for entry in _stability(results):
-        keep(entry["analysis"], plots.eigenvalues(results, entry["analysis"]).figure)
+        if entry["values"]:
+            keep(entry["analysis"], plots.eigenvalues(results, entry["analysis"]).figure)
     if any(entry.get("probed") for entry in summary["analyses"]):
         omega = _peaks(results)[0]
         panels = [
@@ -130,7 +143,9 @@ def _pictures(results: Results, keep: Callable[..., None]) -> str | None:
         if "projection" in kinds:
             keep("projected_forcings", pictures.projected_forcings(results, peaks[0]), peaks[0])
         for entry in _stability(results):
-            keep(f"{entry['analysis']}_modes", pictures.stability_modes(results, entry["analysis"]))
+            if entry["values"]:
+                kind = entry["analysis"]
+                keep(f"{kind}_modes", pictures.stability_modes(results, kind))
     except pictures.NoGraphics as error:
         logger.warning(f"The pictures of fields were skipped. {error}")
         return str(error)

@@ -19,6 +19,7 @@ from fem_meanres.parallel import on_root
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import FORMAT_VERSION
 from fem_meanres.results.results import Results, least_stable, load
+from fem_meanres.results.verdicts import region_of, verdict_of
 from fem_meanres.study.sharing import share
 from fem_meanres.study.tasks import Task, Worker, tasks_of
 
@@ -61,6 +62,7 @@ def conclude(
     summary |= {
         "ranks": {"total": world.size, "per_frequency": group.size},
         "times": times | {"total": sum(times.values())},
+        "stability": verdict_of(_deciding(flow, entries)),
         "warnings": warnings,
         "failures": failures,
         "analyses": entries,
@@ -95,9 +97,9 @@ def _label(task: Task) -> str:
 
 def _progress(task: Task, entries: list[dict[str, Any]]) -> str:
     if task.omega is None:
-        worst = least_stable(entries[0])
-        found = f"least stable {complex(*worst):.5g}" if worst else "only the phase mode found"
-        return f"{_label(task)}: {found}"
+        worst = least_stable(entry := entries[0])
+        found = f"least stable {complex(*worst):.5g}" if worst else "no other mode found"
+        return f"{_label(task)}: {verdict_of(entry)}, {found}; {region_of(entry)}"
     parts = [
         f"{e['analysis']} failed"
         if "failure" in e
@@ -116,13 +118,21 @@ def _warnings(analysis: Analysis, flow: dict[str, Any], entries: list[dict[str, 
             f"The base flow's last harmonic has {energies[-1] / largest:.1e} of the energy of its "
             "largest, so the series is cut short. Raise base_flow.harmonics."
         )
-    verdict = "floquet" if flow["omega"] else "eigenvalues"
-    for entry in entries:
-        if entry["analysis"] == verdict and not entry["stable"] and analysis.resolvent_kinds:
-            growth = least_stable(entry)[0]
-            if growth >= analysis.discount:
-                warnings.append(
-                    f"The base flow is unstable, with growth rate {growth:.4g}, so no response "
-                    "settles to these gains. Set analysis.discount above the growth rate."
-                )
+    if (entry := _deciding(flow, entries)) is None:
+        return warnings
+    if entry["stable"] is None:
+        warnings.append(f"Whether the base flow is stable is unknown. {entry['doubt']}")
+    elif not entry["stable"] and analysis.resolvent_kinds:
+        growth = least_stable(entry)[0]
+        if growth >= analysis.discount:
+            warnings.append(
+                f"The base flow is unstable, with growth rate {growth:.4g}, so no response "
+                "settles to these gains. Set analysis.discount above the growth rate."
+            )
     return warnings
+
+
+def _deciding(flow: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any] | None:
+    """Return the analysis that says whether the base flow is stable, if the run has it."""
+    kind = "floquet" if flow["omega"] else "eigenvalues"
+    return next((entry for entry in entries if entry["analysis"] == kind), None)

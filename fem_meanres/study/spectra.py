@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.analyses.stability import eigenvalues, floquet
+from fem_meanres.analyses.floquet import OFF_THE_AXIS, floquet
+from fem_meanres.analyses.spectrum import Band
+from fem_meanres.analyses.stability import adjoint_modes, eigenvalues
 from fem_meanres.inputs.schema import Analysis, Solver
 from fem_meanres.linearisation import Linearisation
 from fem_meanres.results.records import Record
@@ -18,7 +20,7 @@ def spectrum_record(
     frequencies, vectors = 1j * np.array(analysis.shifts), {}
     shown: dict[str, NDArray]
     if kind == "floquet":
-        shifts = 0.03 * (lin.omega or 0) + frequencies if analysis.shifts else None
+        shifts = OFF_THE_AXIS * (lin.omega or 0) + frequencies if analysis.shifts else None
         found = floquet(
             lin,
             analysis.harmonics,
@@ -35,9 +37,7 @@ def spectrum_record(
         found, space = eigenvalues(lin, count, shifts), lin.states
         shown = {"mode": found.vectors}
         if analysis.adjoint:
-            left = eigenvalues(lin, count, shifts, adjoint=True)
-            nearest = abs(found.values[:, None] - left.values).argmin(axis=1)
-            shown["adjoint"] = left.vectors[:, nearest]
+            shown["adjoint"] = adjoint_modes(lin, found.values)
             vectors["adjoint_vectors"] = space.gather(shown["adjoint"])
     facts = {
         "harmonics": analysis.harmonics if kind == "floquet" else None,
@@ -47,6 +47,14 @@ def spectrum_record(
         "neutral": found.neutral,
         "centres": None if found.centres is None else found.centres.tolist(),
         "stable": found.stable,
+        "errors": np.asarray(found.errors).tolist(),
+        "searched": [_finite(band) for band in found.searched],
+        "doubt": found.doubt,
     }
-    fields = viewer.modes(lin, shown) if viewer else {}
+    fields = viewer.modes(lin, shown) if viewer and len(found.values) else {}
     return Record(facts, {"vectors": space.gather(found.vectors), **vectors, **fields})
+
+
+def _finite(band: Band) -> dict[str, float | None]:
+    """JSON has no infinity, so a side with no bound is null."""
+    return {side: bound if np.isfinite(bound) else None for side, bound in band._asdict().items()}

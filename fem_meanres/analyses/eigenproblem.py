@@ -1,0 +1,149 @@
+"""J x = λ M x, in units that balance it: all of its eigenvalues, or those near a shift."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from slepc4py import SLEPc
+
+from fem_meanres.algebra.local import Operator
+from fem_meanres.algebra.matrices import shell
+from fem_meanres.algebra.scaling import Rates
+from fem_meanres.algebra.space import Space, inner, norms
+from fem_meanres.analyses.slepc import eigenpairs
+from fem_meanres.errors import ConvergenceError
+
+DENSE = 300  # unknowns up to which the whole spectrum is computed
+_LARGEST_RESIDUAL = 1e-4
+_INFINITE = 1e6  # round-off brings the eigenvalues of constraints in to about 1e8 times the others
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Eigenvalues with their vectors, which have unit length in the problem's balanced units."""
+
+    values: NDArray[np.complex128]
+    vectors: NDArray[np.complex128]
+    residuals: NDArray[np.float64]
+    scales: NDArray[np.float64]
+    """The rate to which each residual is relative."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, kept: Sequence[int] | NDArray | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[..., kept] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.hstack([getattr(p, field.name) for p in parts]) for field in fields(cls)))
+
+    @property
+    def errors(self) -> NDArray[np.float64]:
+        """The change of rate that each residual amounts to, with a margin for round-off."""
+        return 10 * (self.residuals + 1e-13) * self.scales
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenproblem:
+    """Products with M and J, and `factorise(σ, solves)`, which inverts σM − J for so many solves.
+
+    The methods take and give vectors in the units of `rates.scales`.
+    """
+
+    space: Space
+    times_mass: Operator
+    times_jacobian: Operator
+    factorise: Callable[[complex, int], Operator]
+    rates: Rates
+    tolerance: float
+
+    def is_small(self, count: int) -> bool:
+        """Return whether it is as quick to compute every eigenvalue as `count` of them."""
+        return self.space.size <= max(DENSE, 2 * count + 30)
+
+    def mass(self, x: NDArray, adjoint: bool = False) -> NDArray:
+        return self._balanced(self.times_mass, x, adjoint)
+
+    def _balanced(self, product: Operator, x: NDArray, adjoint: bool) -> NDArray:
+        scales = self.rates.scales
+        return scales.of_equations(adjoint) * product(self.unbalanced(x, adjoint), adjoint)
+
+    def unbalanced(self, vectors: NDArray, adjoint: bool = False) -> NDArray:
+        """Return right or left vectors in the user's units."""
+        return self.rates.scales.of_equations(not adjoint) * vectors
+
+    def inverted(self, shift: complex, solves: int) -> Operator:
+        """Return (σM − J)⁻¹M, which has the eigenvalues 1/(σ − λ), and 0 for each constraint."""
+        solve = self.factorise(shift, solves)
+
+        def product(x: NDArray, adjoint: bool) -> NDArray:
+            solved = solve(self.times_mass(self.unbalanced(x, adjoint), adjoint), adjoint)
+            return solved / self.rates.scales.of_equations(not adjoint)
+
+        return product
+
+    def start(self, inverted: Operator, adjoint: bool = False) -> NDArray:
+        """Return a random vector, which two products take into the constraints' subspace."""
+        return inverted(inverted(self.space.random(1, seed=2), adjoint), adjoint)
+
+    def everything(self) -> tuple[Pairs, Pairs]:
+        """Return every finite eigenvalue of a small problem, with its right and its left vector."""
+        space, rates = self.space, self.rates
+        identity = space.take(np.eye(space.size, dtype=complex))
+        J = space.gather(self._balanced(self.times_jacobian, identity, False))
+        M = space.gather(self.mass(identity)) * rates.slow
+        (above, below), left, right = scipy.linalg.eig(J, M, left=True, homogeneous_eigvals=True)
+        finite = abs(above) * rates.slow < _INFINITE * rates.fastest * abs(below)
+        values = rates.slow * above[finite] / below[finite]
+        scales = abs(values) + rates.slow
+        direct = self._measured(values, space.take(right[:, finite]), scales, False)
+        adjoint = self._measured(values, space.take(left[:, finite]), scales, True)
+        genuine = direct.residuals < _LARGEST_RESIDUAL
+        return direct[genuine], adjoint[genuine]
+
+    def nearest(
+        self, shift: complex, inverted: Operator, count: int, adjoint: bool = False
+    ) -> tuple[Pairs, float]:
+        """Return the `count` eigenvalues nearest a shift, and the radius that holds no others."""
+        eps = SLEPc.EPS().create(self.space.comm)
+        eps.setOperators(shell(self.space, lambda x: inverted(x, adjoint)))
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(count, min(2 * count + 30, self.space.size))
+        eps.setTolerances(self.tolerance, 100)
+        thetas, vectors = eigenpairs(eps, count, self.start(inverted, adjoint), "eigenvalues")
+        finite = abs(thetas) > abs(thetas).max() / (10 * _INFINITE)
+        found = self.pairs(shift, inverted, thetas[finite], vectors[:, finite], adjoint)
+        if not len(found):
+            raise ConvergenceError(
+                f"No eigenvalue near {shift:.4g} has a small residual. Move the shift."
+            )
+        found = found[np.argsort(abs(found.values - shift), kind="stable")]
+        return found[:count], float(abs(found.values[: count + 1][-1] - shift))
+
+    def pairs(
+        self, shift: complex, inverted: Operator, thetas: NDArray, vectors: NDArray, adjoint: bool
+    ) -> Pairs:
+        """Turn eigenpairs of `inverted` into the problem's own, less any that round-off made."""
+        values = shift - 1 / (thetas.conj() if adjoint else thetas)
+        scales = abs(values) + abs(shift) + abs(values - shift)
+        found = self._measured(values, inverted(vectors, adjoint), scales, adjoint)
+        return found[found.residuals < max(_LARGEST_RESIDUAL, 100 * self.tolerance)]
+
+    def _measured(self, values: NDArray, vectors: NDArray, scales: NDArray, adjoint: bool) -> Pairs:
+        comm = self.space.comm
+        vectors = vectors / norms(comm, vectors)
+        inertia = self.mass(vectors, adjoint)
+        left = self._balanced(self.times_jacobian, vectors, adjoint)
+        left -= (values.conj() if adjoint else values) * inertia
+        residuals = norms(comm, left) / np.maximum(scales * norms(comm, inertia), 1e-300)
+        return Pairs(values, vectors, residuals, scales)
+
+    def modes(self, vectors: NDArray, adjoint: bool = False) -> NDArray:
+        """Return vectors in the user's units, of unit length, with a phase that no run changes."""
+        comm, vectors = self.space.comm, self.unbalanced(vectors, adjoint)
+        phases = np.angle(inner(comm, self.space.random(1, seed=0), vectors))
+        return vectors * np.exp(-1j * phases) / norms(comm, vectors)

@@ -14,6 +14,7 @@ from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.given_jacobians import JacobianSeries, from_coefficients, from_snapshots
 from fem_meanres.inputs.given_matrices import (
+    PENALTY,
     Matrix,
     given_ports,
     is_one_matrix,
@@ -24,8 +25,6 @@ from fem_meanres.inputs.given_matrices import (
 from fem_meanres.inputs.given_phase_mode import given_phase_mode
 from fem_meanres.linearisation import Linearisation
 from fem_meanres.log import say
-
-_PENALTY = 1e20  # no graded mesh spreads a mass matrix so far, and FreeFEM's 1e30 is well beyond
 
 
 def from_matrices(
@@ -127,7 +126,7 @@ def _warn_of_penalised_mass(comm: MPI.Comm, M: sparse.csr_array, J: sparse.csr_a
     if not masses.any():
         return
     ordinary = np.quantile(masses[masses > 0], 0.25, method="lower")
-    rows = np.flatnonzero((masses > _PENALTY * ordinary) & (abs(J.diagonal()) == masses))
+    rows = np.flatnonzero((masses > PENALTY * ordinary) & (abs(J.diagonal()) == masses))
     if rows.size:
         eigenvalue = J.diagonal()[rows[0]] / M.diagonal()[rows[0]]
         say(

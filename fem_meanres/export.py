@@ -19,7 +19,7 @@ from fem_meanres.errors import InputError
 from fem_meanres.exchange import from_matrices
 from fem_meanres.inputs.given_matrices import whole
 from fem_meanres.inputs.matrix_files import read_matrix, write_matrix, write_whole
-from fem_meanres.inputs.matrix_petsc import INDEX_BITS, SCALARS, natural_scalars
+from fem_meanres.inputs.matrix_petsc import INDEX_BITS, SCALARS
 from fem_meanres.inputs.text import read_text
 from fem_meanres.linearisation import NAMED_MATRICES, Linearisation
 from fem_meanres.parallel import on_root, together
@@ -55,7 +55,7 @@ def export_matrices(
         format: "npz", "matrix-market" or "petsc".
         scalars: Those of the PETSc that is to read the files: "float64", "complex128", "float32"
             or "complex64". For real ones, a complex matrix is written as its two parts. By
-            default a real matrix is written as float64, and a complex one as complex128.
+            default complex128, as this PETSc has.
         index_bits: The width of that PETSc's indices, 32 or 64. By default, that of this one's.
     """
     if not isinstance(lin := linearisation, Linearisation):
@@ -137,7 +137,7 @@ class _Writer:
     def _file(self, stem: str, matrix: sparse.csr_array) -> str:
         path, options = self._folder / (stem + _SUFFIXES[self._format]), {}
         if self._format == "petsc":
-            scalars = self._scalars_by_file[path.name] = self._scalars or natural_scalars(matrix)
+            scalars = self._scalars_by_file[path.name] = self._scalars or "complex128"
             options = {"scalars": scalars, "index_bits": self._index_bits}
         if not path.exists():
             self._created.append(path)

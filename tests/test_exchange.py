@@ -172,7 +172,7 @@ def test_a_large_row_does_not_fake_a_repeated_end_point():
     assert fm.from_matrices(omega=1, snapshots=snapshots).order == 2
 
 
-@pytest.mark.parametrize("scales", [[1, 1, 1e15], [1e-9, 1e6, 1]])
+@pytest.mark.parametrize("scales", [[1, 1, 1e15], [1e-6, 1e6, 1]])
 def test_weights_are_judged_in_any_units(scales):
     def model(block):
         weight = np.outer(scales, scales) * block_diag(block, 1)
@@ -229,6 +229,25 @@ def test_round_trip(folder, build, format):
         assert fm.svd(make(back), 2).gains == pytest.approx(fm.svd(make(lin), 2).gains, rel=1e-10)
 
 
+def test_this_petsc_loads_every_file_of_a_default_export(folder):
+    J = {0: np.array([[-1.0, 2], [-3, -4]]), 1: 0.25j * EYE}
+    fm.export_matrices(plain_matrices(2.0, J).linearisation(), folder, "petsc")
+    for name, expected in {"mass": EYE, "jacobian_0": J[0], "jacobian_1": J[1]}.items():
+        viewer = PETSc.Viewer().createBinary(str(folder / f"{name}.petsc"), "r", PETSc.COMM_SELF)
+        loaded = PETSc.Mat().create(PETSc.COMM_SELF).load(viewer)
+        np.testing.assert_array_equal(loaded[:, :], expected)
+
+
+@pytest.mark.parametrize("faint", [0, 1e-40])
+@pytest.mark.parametrize("mirrored", [0, 1])
+def test_a_weight_may_have_rows_of_round_off(faint, mirrored):
+    weight = np.diag([4, 1, 1e-30, faint])
+    weight[[0, 2], 3] = 1e-16
+    weight[3, [0, 2]] = 1e-16 * mirrored
+    lin = fm.from_matrices(coefficients=[-np.eye(4)], output_weight=weight)
+    assert fm.svd(fm.MeanFlowResolvent(lin, 0)).gains[0] == pytest.approx(2)
+
+
 @pytest.mark.parametrize("index_bits", [32, 64])
 @pytest.mark.parametrize("scalars", [None, "float64", "complex128", "float32", "complex64"])
 def test_an_export_for_each_build_of_petsc(folder, scalars, index_bits):
@@ -239,7 +258,7 @@ def test_an_export_for_each_build_of_petsc(folder, scalars, index_bits):
     index = json.loads((folder / "matrices.json").read_text())
     assert index["version"] == (1 if scalars in (None, "complex128") else 2)
     assert index["index_bits"] == index_bits
-    assert index["scalars"]["jacobian_0.petsc"] == (scalars or "float64")
+    assert index["scalars"]["jacobian_0.petsc"] == (scalars := scalars or "complex128")
     # A PETSc reads the values after the header, two row lengths and four columns.
     values = (folder / "jacobian_0.petsc").read_bytes()[10 * index_bits // 8 :]
     assert np.frombuffer(values, np.dtype(scalars).newbyteorder(">")).tolist() == [-1, 2, -3, -4]

@@ -133,6 +133,14 @@ def test_real_doubles_and_complex_singles_are_not_confused(tmp_path, caplog, cou
                 assert is_right or "':complex64'" in caplog.text
 
 
+def test_widened_singles_and_round_doubles_are_not_refused(tmp_path):
+    rng, path = np.random.default_rng(5), tmp_path / "v.petsc"
+    widened = (rng.normal(size=(60, 4)) * 10.0 ** rng.integers(-12, 12, (60, 4))).astype("f4")
+    for values in [*widened, [2, 32, 512, 2048, 8192, 32768]]:
+        path.write_bytes(vector_bytes(values))
+        np.testing.assert_array_equal(read_matrix(path).toarray()[:, 0], values)
+
+
 def test_what_the_bytes_of_a_petsc_file_decide(tmp_path, caplog):
     path = tmp_path / "v.petsc"
     evident = np.random.default_rng(4).normal(size=80).astype("f4").view("c8")

@@ -19,6 +19,8 @@ type Matrix = Any
 """A SciPy or NumPy array that every rank holds whole, a PETSc Mat or Vec, or a file's path."""
 
 _ASYMMETRY = 1e-6  # what assembly in single precision leaves, with a margin
+_ROUND_OFF = 1e-14  # of the largest entry that is no penalty
+PENALTY = 1e20  # no graded mesh spreads a mass matrix so far, and FreeFEM's 1e30 is well beyond
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,7 @@ def _check_weight(name: str, matrix: sparse.csr_array, definite: bool) -> None:
     """Check the symmetry, the diagonal and the 2 × 2 minors: a full proof would take factors.
 
     Entry (i, j) is measured by √(aᵢᵢ aⱼⱼ), so neither units nor a huge entry elsewhere matter.
+    But a row that the norm leaves out may hold the round-off of the others.
     """
 
     def refuse(fault: str) -> InputError:
@@ -145,16 +148,15 @@ def _check_weight(name: str, matrix: sparse.csr_array, definite: bool) -> None:
     diagonal = matrix.diagonal().real
     if (wrong := diagonal <= 0 if definite else diagonal < 0).any():
         raise refuse(f"entry {wrong.argmax()} of its diagonal is {diagonal[wrong.argmax()]:g}")
-    # The row of a zero on the diagonal may hold the round-off of the other entries.
     positive = diagonal[diagonal > 0]
-    floor = 1e-16 * positive.min() if positive.size else np.finfo(float).tiny
-    scaling = sparse.diags_array(1 / np.sqrt(np.maximum(diagonal, floor)))
-    scaled = scaling @ matrix @ scaling
-    seen = sparse.diags_array((diagonal > 0).astype(float))
-    for entries, limit, fault in (
-        (seen @ (scaled - scaled.conj().T) @ seen, _ASYMMETRY, "differs from its mirror image"),
-        (scaled, 1.0005, "is too large for the diagonal"),
+    typical = np.quantile(positive, 0.5, method="higher") if positive.size else 0
+    largest = positive[positive < PENALTY * typical].max(initial=0)
+    for part, limit, fault in (
+        (matrix - matrix.conj().T, _ASYMMETRY, "differs from its mirror image"),
+        (matrix, 1.0005, "is too large for the diagonal"),
     ):
-        sizes = abs(entries).tocoo()
-        if (wrong := sizes.data > limit).any():
+        sizes = abs(part).tocoo()
+        first, second = diagonal[sizes.row], diagonal[sizes.col]
+        round_off = _ROUND_OFF * np.maximum(largest, np.maximum(first, second))
+        if (wrong := sizes.data > limit * np.sqrt(first) * np.sqrt(second) + round_off).any():
             raise refuse(f"entry ({sizes.row[wrong][0]}, {sizes.col[wrong][0]}) {fault}")

@@ -15,6 +15,7 @@ from scipy import sparse
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.matrix_limits import check_indices, check_limits, size_of
 from fem_meanres.inputs.petsc_scalars import (
+    are_round_doubles,
     has_many_imaginary_parts,
     looks_quadruple,
     odds_of_single_complex,
@@ -70,7 +71,7 @@ def write_petsc(
     index_bits: int = INDEX_BITS,
 ) -> None:
     """Write for a build with these scalars: by default doubles, real if the matrix is."""
-    dtype = np.dtype(SCALARS[scalars or natural_scalars(matrix)])
+    dtype = np.dtype(SCALARS[scalars or _natural_scalars(matrix)])
     if dtype.kind == "f" and matrix.data.imag.any():
         raise InputError(f"the matrix is complex, and cannot be written as {scalars}.")
     with np.errstate(over="ignore"):
@@ -85,7 +86,7 @@ def write_petsc(
     file.write(values.data)
 
 
-def natural_scalars(matrix: sparse.csr_array) -> str:
+def _natural_scalars(matrix: sparse.csr_array) -> str:
     """Return the narrowest scalars that hold a matrix exactly."""
     return "complex128" if matrix.data.imag.any() else "float64"
 
@@ -142,7 +143,7 @@ def _evident_scalars(name: str, data: bytes, fitting: list[str]) -> str:
             f"or {singles} if complex singles. Say which: add ':float64' or ':complex64' to the "
             "file's name."
         )
-        if odds > _LIKELY:
+        if odds > _LIKELY and not are_round_doubles(data):
             raise InputError(doubt)
         if MPI.COMM_WORLD.rank == 0:
             logger.warning(f"{name} is read as real doubles. {doubt}")

@@ -14,6 +14,7 @@ _SAMPLE = 200  # distinct values; more add no certainty
 _SMALLEST, _LARGEST = 1e-24, 1e18  # few imaginary parts lie outside; 45 % of random singles do
 _APART = 1e12  # parts closer than this are merely in unusual units
 _SINGLE_BITS = np.finfo(np.float32).nmant
+_ROUND = 1e9  # 1/h² for any grid; a single of 30 or more, read as a double, is larger
 _EVIDENT = 12  # distinct imaginary parts, too many for halves of doubles to look like by chance
 
 
@@ -29,9 +30,18 @@ def odds_of_single_complex(data: bytes) -> float:
         return -np.inf
     if not np.isfinite(doubles).all():
         return np.inf
+    # A single widened to a double leaves three bits in the second half: 0, ±2, ±1e-19 or ±4e19.
+    if np.isin(imaginary, [0, 2, 2.0**-63, 2.0**65]).all() and not np.isin(imaginary, [0, 2]).all():
+        return -np.inf
     signs = int(np.count_nonzero(imaginary))
     as_singles = _bits(pairs[:, 0]) + _bits(pairs[:, 1]) + signs
     return _bits(doubles) - as_singles
+
+
+def are_round_doubles(data: bytes) -> bool:
+    """Tell whether, read as real doubles, the bytes give only quarters, as a stencil may."""
+    doubles = _distinct(data).view(">f8")
+    return bool((doubles < _ROUND).all() and not (doubles % 0.25).any())
 
 
 def has_many_imaginary_parts(data: bytes) -> bool:

@@ -218,7 +218,8 @@ class OdeSystem(System):
         if (abs(second - first) > allowed).any():
             raise InputError(
                 f"`rate` does not repeat after the period 2π/omega = {period:.6g}. Give as `omega` "
-                "the angular frequency of which all those in the drive are whole multiples."
+                "the angular frequency of which all those in the drive are whole multiples. Mind "
+                "the order of the arguments too: rate(q, t)."
             )
 
     def _check_jacobian(self, q: NDArray, t: float) -> None:

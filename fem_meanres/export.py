@@ -141,6 +141,10 @@ class _Writer:
             options = {"scalars": scalars, "index_bits": self._index_bits}
         if not path.exists():
             self._created.append(path)
+        elif not _holds(path, matrix):  # as it does after an export that was killed
+            raise InputError(
+                f"{path} already exists, with other contents. Move it, or choose another folder."
+            )
         write_matrix(path, matrix, **options)
         return path.name
 
@@ -156,6 +160,14 @@ class _Writer:
         for path in self._created:
             with contextlib.suppress(OSError):
                 path.unlink()
+
+
+def _holds(path: Path, matrix: sparse.csr_array) -> bool:
+    try:
+        stored = read_matrix(path)
+    except InputError:
+        return False
+    return stored.shape == matrix.shape and not (stored != matrix).nnz
 
 
 def import_matrices(folder: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Linearisation:

@@ -229,6 +229,17 @@ def test_round_trip(folder, build, format):
         assert fm.svd(make(back), 2).gains == pytest.approx(fm.svd(make(lin), 2).gains, rel=1e-10)
 
 
+def test_an_export_overwrites_no_other_matrix(folder):
+    lin = fm.from_matrices(coefficients=[-EYE])
+    on_root(COMM, lambda: write_matrix(folder / "output.npz", 3 * EYE))
+    with pytest.raises(fm.InputError, match=r"output\.npz already exists"):
+        fm.export_matrices(lin, folder)
+    assert (sparse.load_npz(folder / "output.npz").diagonal() == 3).all()
+    COMM.Barrier()
+    on_root(COMM, lambda: write_matrix(folder / "output.npz", EYE))  # as a killed export leaves
+    fm.export_matrices(lin, folder)
+
+
 def test_this_petsc_loads_every_file_of_a_default_export(folder):
     J = {0: np.array([[-1.0, 2], [-3, -4]]), 1: 0.25j * EYE}
     fm.export_matrices(plain_matrices(2.0, J).linearisation(), folder, "petsc")
@@ -258,7 +269,8 @@ def test_an_export_for_each_build_of_petsc(folder, scalars, index_bits):
     index = json.loads((folder / "matrices.json").read_text())
     assert index["version"] == (1 if scalars in (None, "complex128") else 2)
     assert index["index_bits"] == index_bits
-    assert index["scalars"]["jacobian_0.petsc"] == (scalars := scalars or "complex128")
+    scalars = scalars or "complex128"
+    assert index["scalars"]["jacobian_0.petsc"] == scalars
     # A PETSc reads the values after the header, two row lengths and four columns.
     values = (folder / "jacobian_0.petsc").read_bytes()[10 * index_bits // 8 :]
     assert np.frombuffer(values, np.dtype(scalars).newbyteorder(">")).tolist() == [-1, 2, -3, -4]

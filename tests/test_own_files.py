@@ -8,10 +8,13 @@ from pathlib import Path
 
 import pytest
 import pyvista
+from mpi4py import MPI
 
 import fem_meanres as fm
 from fem_meanres.cli import main
-from fem_meanres.results import publish
+from fem_meanres.inputs.schema import Analysis
+from fem_meanres.results import outputs, publish
+from fem_meanres.results.folder import check_free
 from fem_meanres.results.ledger import LEDGER
 from fem_meanres.study import base_flows
 from fem_meanres.study.frequency import Frequency
@@ -55,10 +58,33 @@ def test_a_run_that_would_take_over_a_users_file_is_refused(
     assert contents(duct.parent) == before
 
 
-@pytest.mark.parametrize(
-    "name", ["gains.csv", "fields/mean_ratio0.25_mode1.vtu", "figures/modes_ratio0.25.png"]
-)
-def test_a_file_edited_or_added_later_is_the_users(
+@pytest.mark.parametrize("has_ledger", [True, False])
+def test_an_edited_result_is_kept_and_stops_no_run(has_ledger, oscillator, tmp_path, caplog):
+    oscillator(tmp_path)
+    for number, drive in enumerate([0.1, 0.2], 1):  # the same case, then another
+        (tmp_path / "gains.csv").write_text(f"saved by a spreadsheet {number}")
+        if not has_ledger:
+            (tmp_path / LEDGER).unlink()
+        gain = oscillator(tmp_path, drive).gain("mean", 0.5)
+        assert str(gain) in (tmp_path / "gains.csv").read_text()
+        assert f"kept as gains.edited-{number}.csv" in caplog.text
+    kept = [path.read_text() for path in sorted(tmp_path.glob("gains.edited-*.csv"))]
+    assert kept == ["saved by a spreadsheet 1", "saved by a spreadsheet 2"]
+
+
+def test_figures_without_their_page_and_hidden_files_are_not_in_the_way(reported, tmp_path):
+    out = shutil.copytree(reported, tmp_path / "out")
+    for name in (LEDGER, "report.html"):
+        (out / name).unlink()
+    intact = plant(tmp_path, "new/figures/.gitkeep")
+    written = outputs.of_analysis(Analysis(omega_ratios=[0.5]), has_mesh=True, report=True)
+    for folder in (out, tmp_path / "new"):
+        check_free(MPI.COMM_SELF, folder, written)
+    assert intact()
+
+
+@pytest.mark.parametrize("name", ["fields/mean_ratio0.25_mode1.vtu", "figures/modes_ratio0.25.png"])
+def test_a_file_added_later_is_the_users(
     name, reported, duct, tmp_path, contents, nothing_is_solved
 ):
     plant(out := shutil.copytree(reported, tmp_path / "out"), name)

@@ -30,8 +30,7 @@ def odds_of_single_complex(data: bytes) -> float:
         return -np.inf
     if not np.isfinite(doubles).all():
         return np.inf
-    # A single widened to a double leaves three bits in the second half: 0, ±2, ±1e-19 or ±4e19.
-    if np.isin(imaginary, [0, 2, 2.0**-63, 2.0**65]).all() and not np.isin(imaginary, [0, 2]).all():
+    if _are_widened_singles(words) and not np.isin(imaginary, [0, 2]).all():
         return -np.inf
     signs = int(np.count_nonzero(imaginary))
     as_singles = _bits(pairs[:, 0]) + _bits(pairs[:, 1]) + signs
@@ -39,9 +38,10 @@ def odds_of_single_complex(data: bytes) -> float:
 
 
 def are_round_doubles(data: bytes) -> bool:
-    """Tell whether, read as real doubles, the bytes give only quarters, as a stencil may."""
-    doubles = _distinct(data).view(">f8")
-    return bool((doubles < _ROUND).all() and not (doubles % 0.25).any())
+    """Tell whether, read as real doubles, the bytes give a stencil's quarters, or singles."""
+    doubles = (words := _distinct(data)).view(">f8")
+    are_quarters = (doubles < _ROUND).all() and not (doubles % 0.25).any()
+    return bool(are_quarters) or _are_widened_singles(words)
 
 
 def has_many_imaginary_parts(data: bytes) -> bool:
@@ -57,6 +57,11 @@ def looks_quadruple(data: bytes) -> bool:
     parts = np.frombuffer(data, ">f8")
     with np.errstate(invalid="ignore"):
         return bool((abs(parts[::2]) < 1e3).all() and not (abs(parts[1::2]) < 1e100).all())
+
+
+def _are_widened_singles(words: NDArray) -> bool:
+    """Such doubles have three bits in their second half: as a single, 0, ±2, ±1e-19 or ±4e19."""
+    return bool((words % 2**32).any() and not (words % 2**29).any())
 
 
 def _distinct(data: bytes) -> NDArray:

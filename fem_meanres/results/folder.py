@@ -56,11 +56,11 @@ def _check_free(folder: Path, outputs: Outputs) -> None:
         names = [path.name for path in _listing(folder)]
         taken = []
         for place in outputs.subfolders:
-            inside = [path.name for path in _listing(folder / place) if not is_partial(path)]
+            inside = [path.name for path in _listing(folder / place) if path.name[0] != "."]
             names += [f"{place}/{name}" for name in inside]
             if inside and ledger.is_new:
                 taken.append(f"{place}/")
-        taken += [name for name in names if name in outputs and not ledger.wrote(name)]
+        taken += [name for name in names if name in outputs and not ledger.may_write(name)]
         needed = ["data", *outputs.subfolders] + ["earlier"] * (not ledger.is_new)
         taken += [name for name in needed if name in names and not (folder / name).is_dir()]
     except OSError as error:

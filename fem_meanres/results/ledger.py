@@ -2,20 +2,23 @@
 
 A hidden file lists each published file's checksum and path. A line is on disk before its file is,
 so the list is complete after a kill at any moment. A file that has since been edited or replaced
-no longer matches its line, and is the user's.
+no longer matches its line, and is the user's: it takes another name if a run needs this one.
 """
 
 import hashlib
 import os
+from itertools import count
 from pathlib import Path
 
 from fem_meanres.errors import InputError
+from fem_meanres.log import logger
 from fem_meanres.results.files import write_bytes
 from fem_meanres.results.summaries import is_ours, stored_summary
-from fem_meanres.results.unlisted import recognised
+from fem_meanres.results.unlisted import presumed, recognised
 
 LEDGER = ".fem-meanres-files"
 _POINT = "point"  # stands for the checksum of a sweep's point, which has a ledger of its own
+_UNKNOWN = "unknown"  # and for that of a result which may have been edited before it was listed
 
 
 class Ledger:
@@ -28,6 +31,7 @@ class Ledger:
         else:
             files, points = recognised(folder)
             lines = [_line(_checksum(folder / name), name) for name in files]
+            lines += [_line(_UNKNOWN, name) for name in presumed(folder) if name not in files]
             lines += [_line(_POINT, name) for name in points]
         self._lines = set(filter(None, lines))
 
@@ -50,6 +54,13 @@ class Ledger:
             return not summary or is_ours(summary)
         return path.stat().st_size == 0  # as a crash of the machine may leave it
 
+    def may_write(self, name: str) -> bool:
+        """Return whether a name is free, or is that of a result, edited or not."""
+        path = self.folder / name
+        if not os.path.lexists(path) or self.wrote(name):
+            return True
+        return name in self._names() and name != "summary.json" and not path.is_dir()
+
     def files(self) -> list[str]:
         """Return the files that are there as runs left them, the summary last."""
         names = sorted(self._names(), key=lambda name: (name == "summary.json", name))
@@ -63,10 +74,12 @@ class Ledger:
         self._add(_line(_POINT, name))
 
     def write(self, name: str, contents: bytes) -> None:
-        """Publish a file, unless that would overwrite one of the user's."""
+        """Publish a file, without ever overwriting one of the user's."""
         path = self.folder / name
-        if os.path.lexists(path) and not self.wrote(name):
+        if not self.may_write(name):
             raise in_the_way(self.folder, [name])
+        if os.path.lexists(path) and not self.wrote(name):
+            _keep_edited(path)
         self._add(_line(hashlib.sha256(contents).hexdigest(), name))
         write_bytes(path, contents)
 
@@ -96,9 +109,15 @@ def in_the_way(folder: Path, names: list[str]) -> InputError:
     """The error for the user's own files where a run would write."""
     listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if names[5:] else "")
     return InputError(
-        f"Cannot write results to {folder}: it holds {listed}, which no run wrote or which "
-        "changed since, where this run would write. Move that away, or choose another folder."
+        f"Cannot write results to {folder}: it holds {listed}, which no run wrote, where this "
+        "run would write. Move that away, or choose another folder."
     )
+
+
+def _keep_edited(path: Path) -> None:
+    names = (path.with_stem(f"{path.stem}.edited-{n}") for n in count(1))
+    kept = path.rename(next(name for name in names if not os.path.lexists(name)))
+    logger.warning(f"{path} may have been edited, so it is kept as {kept.name}.")
 
 
 def _line(mark: str, name: str) -> str:

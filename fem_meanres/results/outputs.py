@@ -12,6 +12,7 @@ _PLOTS = (
     "base_flow_energy|eigenvalues|floquet|probes"
 )
 _PICTURES = "base_flow|(harmonic_|eigenvalues_|floquet_)?modes|projected_forcings"
+FIGURE = re.compile(rf"gains\.png|figures/({_PLOTS}|{_PICTURES}|sweep|errors){_FREQUENCY}\.png")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fem_meanres.results.outputs import field_name
+from fem_meanres.results.outputs import FIGURE, field_name
 from fem_meanres.results.summaries import is_ours, stored_summary
 
 _BEGINNINGS = {
@@ -43,6 +43,25 @@ def recognised(folder: Path) -> tuple[list[str], list[str]]:
     if is_sweep:
         points += [f"points/{path.parent.name}" for path in folder.glob("points/[0-9]*/gains.csv")]
     return [name for name in files if (folder / name).is_file()], points * is_sweep
+
+
+def presumed(folder: Path) -> list[str]:
+    """Return the files that the folder's run must have written, whatever they hold by now."""
+    summary = stored_summary(folder)
+    if not is_ours(summary):
+        return []
+    names = ["gains.csv", "alignments.csv", "eigenvalues.csv", *_fields(summary)]
+    if "sweep" in summary or "comparison" in summary:
+        names = ["sweep.csv" if "sweep" in summary else "compare.csv"]
+    with suppress(KeyError, TypeError, AttributeError):
+        if any(entry.get("probed") for entry in summary["analyses"]):
+            names += ["probes.csv", "spectra.csv"]
+    # Figures are optional, and without the page that shows them only their names and type tell.
+    for path in [folder / "gains.png", *folder.glob("figures/*.png")]:
+        name = str(path.relative_to(folder))
+        if FIGURE.fullmatch(name) and _read(path, 4) == b"\x89PNG":
+            names.append(name)
+    return [name for name in names if (folder / name).is_file()]
 
 
 def _shows(page: bytes, figure: Path) -> bool:

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import fem_meanres
-from fem_meanres.results import pictures, plots
+from fem_meanres.report import pictures, plots
+from fem_meanres.report.overview import write_report
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, write_record
-from fem_meanres.results.report import write_report
 from fem_meanres.results.results import Results
 
 AWKWARD = r"<b>$\nonsense{$</b>"

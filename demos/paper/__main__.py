@@ -14,7 +14,7 @@ import runs
 from figures import figures
 from tables import tables
 
-from fem_meanres.results.plots import STYLE
+from fem_meanres.report.plots import STYLE
 
 
 def main():

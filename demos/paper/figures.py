@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from runs import PEAKS, PROBES
 
-from fem_meanres.results import pictures, plots
+from fem_meanres.report import pictures, plots
 from fem_meanres.results.signals import Signals
 
 WINDOW = 0, 14, 0, 1.6

@@ -1,1 +1,1 @@
-"""The files of a run: writing, reading and drawing them."""
+"""The files of a run: writing and reading them."""

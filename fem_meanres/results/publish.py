@@ -31,7 +31,7 @@ def publish(folder: Path, summary: dict[str, Any], report: bool = True) -> None:
         return
     if results.has_mesh:
         _fields(results)
-    from fem_meanres.results.report import write_report  # slow to load, so only on this rank
+    from fem_meanres.report.overview import write_report  # slow to load, so only on this rank
 
     write_report(results)
 

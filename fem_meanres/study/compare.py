@@ -141,7 +141,7 @@ def _rows(name: str, case: Case, results: Results) -> list[Row]:
 
 
 def _publish(folder: Path, identity: str, case: Case, rows: list[Row], failures: list[str]) -> None:
-    from fem_meanres.results.comparison import write_comparison  # slow to load, so on one rank
+    from fem_meanres.report.comparison import write_comparison  # slow to load, so on one rank
 
     summary = {"identity": identity, "case": case.model_dump(), "failures": failures}
     write_comparison(folder, header() | summary | {"comparison": rows, "analyses": []})

@@ -16,10 +16,10 @@ from fem_meanres.errors import ConvergenceError
 from fem_meanres.inputs.schema import Analysis
 from fem_meanres.log import say
 from fem_meanres.parallel import on_root
+from fem_meanres.report.verdicts import region_of, verdict_of
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import FORMAT_VERSION
 from fem_meanres.results.results import Results, least_stable, load
-from fem_meanres.results.verdicts import region_of, verdict_of
 from fem_meanres.study.sharing import share
 from fem_meanres.study.tasks import Task, Worker, tasks_of
 

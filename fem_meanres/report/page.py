@@ -14,7 +14,7 @@ from fem_meanres.results.ledger import Ledger
 def write_page(folder: Path, template: str, **context: Any) -> None:
     """Write a folder's `report.html`. All text in the context is escaped."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("fem_meanres.results"),
+        loader=jinja2.PackageLoader("fem_meanres.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -21,7 +21,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
-from fem_meanres.results.plots import literal, name_of
+from fem_meanres.report.plots import literal, name_of
 from fem_meanres.results.results import Results
 
 type Window = tuple[float, float, float, float]

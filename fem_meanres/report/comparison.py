@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 
-from fem_meanres.results.page import save_figure, write_page
-from fem_meanres.results.plots import STYLE
+from fem_meanres.report.page import save_figure, write_page
+from fem_meanres.report.plots import STYLE
 from fem_meanres.results.publish import write_summary, write_table
 from fem_meanres.results.results import Row
 

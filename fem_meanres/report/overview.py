@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_meanres.log import logger
-from fem_meanres.results import plots
-from fem_meanres.results.page import save_figure, write_page
+from fem_meanres.report import plots
+from fem_meanres.report.page import save_figure, write_page
+from fem_meanres.report.verdicts import region_of, verdict_of
 from fem_meanres.results.results import Results, Row, least_stable
-from fem_meanres.results.verdicts import region_of, verdict_of
 
 
 @dataclass(frozen=True)

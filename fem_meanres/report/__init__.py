@@ -1,0 +1,1 @@
+"""Plots, pictures of fields and the pages that show them."""

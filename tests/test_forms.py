@@ -185,12 +185,19 @@ def test_conditions_on_a_twin_space_and_with_complex_values():
         steady_state(FormSystem(**forms, bcs=[bc]))
 
 
-def test_a_system_follows_its_constants_and_its_guess():
+def test_systems_that_share_a_state_keep_their_own_guesses():
+    forms, systems = decay()[0], []
+    u = forms["state"]
+    forms["residual"] = (u - u**3) * ufl.TestFunction(u.function_space) * ufl.dx
+    for u.x.array[:] in (2, -2):
+        systems.append(FormSystem(**forms))
+    assert [steady_state(system).mean.mean() for system in systems] == pytest.approx([1, -1])
+
+
+def test_a_system_follows_its_constants():
     forms, capacity, _ = decay()
     system = FormSystem(**forms)
-    forms["state"].x.array[:] = 7
     flow = steady_state(system)
-    assert system.initial_state() == pytest.approx(7)
     for capacity.value in (1, 3):
         mass = linearise(system, flow).mass
         assert mass.getValuesCSR()[2].sum() == pytest.approx(capacity.value)

@@ -29,7 +29,7 @@ class FormSystem(System):
     Args:
         residual: The linear form r, which depends on `state`.
         mass: The bilinear form m, which does not.
-        state: The function q. Its values are the solvers' starting guess.
+        state: The function q. The values that it has now are the solvers' starting guess.
         bcs: Dirichlet conditions on q.
         omega: The angular frequency of the drive, if there is one.
         time: A constant in the forms, which is set to t.
@@ -69,7 +69,8 @@ class FormSystem(System):
         self._input_norm = mass if input_norm is None else input_norm
         self._output_norm = mass if output_norm is None else output_norm
         self._forcing = self._input_norm if forcing is None else forcing
-        self._initial: NDArray | None = None
+        self._initial = state.x.array[: self.space.local_size].real.copy()
+        self._is_mass_checked = False
         self._mass: Rows | None = None
         self._mass_values: list[NDArray] = []
         self._boundary_values = np.zeros_like(state.x.array)
@@ -80,9 +81,9 @@ class FormSystem(System):
 
     def load(self, q: NDArray, t: float) -> None:
         """Make the forms see the state q at time t."""
-        if self._initial is None:  # the guess, before the solvers overwrite it
-            self._initial = self.initial_state()
+        if not self._is_mass_checked:
             self._check_constant_mass(t)
+            self._is_mass_checked = True
         set_values(self.state, q)
         if self._time is not None:
             self._time.value = t
@@ -90,8 +91,6 @@ class FormSystem(System):
             together(self.space.comm, partial(self._update, t))
 
     def initial_state(self) -> NDArray:
-        if self._initial is None:
-            return self.state.x.array[: self.space.local_size].real.copy()
         return self._initial.copy()
 
     def _check_constant_mass(self, t: float) -> None:
@@ -101,7 +100,6 @@ class FormSystem(System):
         before = [values.copy() for values in _values_in(self._mass_form)]
         together(self.space.comm, partial(self._update, t + 1 / self.omega))
         if self._mass_differs_from(before):
-            self._initial = None  # so that another attempt is refused too
             raise InputError("`update` changes `mass`. Choose variables that make it constant.")
 
     def _mass_differs_from(self, values: list[NDArray]) -> bool:

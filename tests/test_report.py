@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import fem_meanres
-from fem_meanres.report import pictures, plots
+from fem_meanres.report import framing, pictures, plots, rendering
 from fem_meanres.report.overview import write_report
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, write_record
@@ -141,7 +141,7 @@ def test_picture_lines_up_with_its_axes_inside_curved_cells(graphics):
     canvas = FigureCanvasAgg(ax.figure)
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[::-1, :, :3] / 255
-    palette = pictures._SIGNED(np.linspace(0, 1, 255))[:, :3]
+    palette = framing.SIGNED(np.linspace(0, 1, 255))[:, :3]
     for point in [(5, 1), (7, 2), (8.5, 3), (11, 1), (15, 3)]:
         column, row = ax.transData.transform(point).astype(int)
         shown = np.linspace(-30, 30, 255)[abs(palette - pixels[row, column]).sum(axis=1).argmin()]
@@ -192,8 +192,8 @@ def test_solid_is_sliced_through_its_peak(oscillator, tmp_path, graphics):
 
 
 def test_crashing_graphics_cost_only_the_pictures(oscillator, tmp_path, monkeypatch):
-    monkeypatch.setattr(pictures, "_TRIAL", "import os; os.kill(os.getpid(), 9)")
-    monkeypatch.setattr(pictures, "_graphics", pictures._graphics.__wrapped__)
+    monkeypatch.setattr(rendering, "_TRIAL", "import os; os.kill(os.getpid(), 9)")
+    monkeypatch.setattr(rendering, "_graphics", rendering._graphics.__wrapped__)
     mesh = strip()
     results = steady(tmp_path, oscillator, mesh | {"field/mean_state": mesh["grid/points"][:, 0]})
     summary = results.summary | {"analyses": [oscillator.entry("mean-flow", 0.2)]}

@@ -129,7 +129,7 @@ def _plots(results: Results, keep: Callable[..., None]) -> None:
 
 def _pictures(results: Results, keep: Callable[..., None]) -> str | None:
     """Draw the fields, or return why that cannot be done."""
-    from fem_meanres.results import pictures  # slow to load, and only a mesh needs it
+    from fem_meanres.report import pictures  # slow to load, and only a mesh needs it
 
     kinds, peaks = plots.gain_kinds(results), _peaks(results)
     compared = list(dict.fromkeys(kind for kind in ("mean-flow", *kinds[:1]) if kind in kinds))

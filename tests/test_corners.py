@@ -132,3 +132,11 @@ def test_the_forces_on_the_parts_of_a_wall_add_up():
 
     whole, parts = forces(()), forces((0, 3))
     assert np.add(parts["bottom"], parts["patch"]) == pytest.approx(whole["bottom"], abs=1e-12)
+
+
+def test_flow_lost_at_the_corners_of_a_closed_duct_leaves_it_symmetric():
+    ends = inlet(1, 0), inlet("6*y*(1 - y)", 0)
+    system, q = steady(case_on(rectangle(8, 4, (0, 2, 0, 1)), *ends, WALL, WALL))
+    x, y, u = component(system, q, "x")
+    upwards, downwards = (np.lexsort([side * y, x.round(9)]) for side in (1, -1))
+    assert u[upwards] == pytest.approx(u[downwards], abs=1e-9)

@@ -7,12 +7,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from fem_meanres.equations.coordinates import Expr
+from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import Numbers
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.setting import Setting
 from fem_meanres.equations.slip import curve_normals
 from fem_meanres.mesh.domain import Domain
+from fem_meanres.systems.assembly import VectorAssembler
 
 # The weak conditions, which double as facet tags.
 CHARACTERISTIC, ISOTHERMAL, SLIP, AXIS = 1, 2, 3, 4
@@ -39,6 +40,14 @@ class Coefficients:
         self.temperature = self.function(self.nodal)
         self.temperature.x.array[:] = 1
         self.mean_temperature = self.function(self.nodal)
+        quadrature = {"quadrature_degree": 2 * case.elements.degree + 1}
+        self.dx = ufl.Measure("dx", self.mesh, metadata=quadrature)
+        self.dS = ufl.Measure("dS", self.mesh, metadata=quadrature)
+        self.weak = self._weak_conditions()
+        self.ds = ufl.Measure("ds", self.mesh, subdomain_data=self.weak, metadata=quadrature)
+
+        self.expansion = self.constant(0)  # the uniform ∇·u of a closed domain
+        self._outflow = self._outflow_weights() if setting.closed else None
         period = 2 * np.pi / (case.inflow.omega or 1)
         self.times = [period * k / setting.drive_samples for k in range(setting.drive_samples)]
         for t in self.times:
@@ -49,12 +58,6 @@ class Coefficients:
         self.ramp = self._sponge_ramp()
         self.viscosity = self.constant(case.sponge.viscosity or 0)
         self.relaxation = self.constant(0)  # off until there is a steady flow to relax towards
-
-        quadrature = {"quadrature_degree": 2 * case.elements.degree + 1}
-        self.dx = ufl.Measure("dx", self.mesh, metadata=quadrature)
-        self.dS = ufl.Measure("dS", self.mesh, metadata=quadrature)
-        self.weak = self._weak_conditions()
-        self.ds = ufl.Measure("ds", self.mesh, subdomain_data=self.weak, metadata=quadrature)
 
     def constant(self, value: object) -> fem.Constant:
         return fem.Constant(self.mesh, np.asarray(value, np.float64))
@@ -94,6 +97,29 @@ class Coefficients:
                 self.temperature.x.array[nodes] = corner.temperature(t)
         if self.setting.force is not None:
             _assign(self.force, slice(None), self.setting.force(self.points, t))
+        if self._outflow is not None:
+            pairs = zip(self._outflow, self.velocity, strict=True)
+            outflow = sum(weights @ u.x.array[: len(weights)] for weights, u in pairs)
+            self.expansion.value = self.mesh.comm.allreduce(outflow)
+
+    def _outflow_weights(self) -> list[NDArray] | None:
+        """Return the weights of the nodal velocities in the net outflow per unit volume.
+
+        Flow rates that balance as formulas need not on the elements, as when a wall stops the
+        corner of a uniform inflow. Unless it is spread over a closed domain, the difference
+        all leaves through the vertex that fixes the pressure.
+        """
+        holding = [boundary for boundary in self.setting.boundaries if boundary.fixes_velocity]
+        if not any(boundary.moving for boundary in holding):
+            return None
+        r = Coordinates(self.mesh, self.setting.case.axisymmetric, 0).weight
+        test, normal = ufl.TestFunction(self.nodal), ufl.FacetNormal(self.mesh)
+        facets = self._entities(np.concatenate([self.facets[b.name] for b in holding]))
+        ds = self.ds(1, subdomain_data=[(1, facets)])
+        forms = test * r * self.dx, test * normal[0] * r * ds, test * normal[1] * r * ds
+        volumes, *weights = (VectorAssembler(form, np.float64)() for form in forms)
+        volume = self.mesh.comm.allreduce(volumes.sum())
+        return [weight / volume for weight in weights]
 
     def indicator(self, region: str | list[float] | None) -> fem.Function:
         """Return the function that is 1 in a region and 0 outside."""

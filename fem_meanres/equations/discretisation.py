@@ -89,6 +89,8 @@ class Discretisation:
         integrand -= data.relaxation * data.ramp * equations.mass(departure, test)
         if data.setting.force is not None:
             integrand += ufl.inner(self.coordinates.vector(data.force), test.momentum)
+        if data.setting.closed:
+            integrand += data.expansion * test.pressure
         residual = integrand * r * data.dx
 
         terms = FacetTerms(equations, test, data.mesh, self.case.elements.degree, data.speed)

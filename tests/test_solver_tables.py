@@ -185,3 +185,39 @@ TWICE = np.r_[Y, Y]
 def test_tables_that_are_no_inlet_profile(read, header, columns, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(header, *columns, inlet=INLET)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Points:1,u_real:0,u_real:1",
+        "Points:1,uh:0,uh:1",
+        "y-coordinate,mean-x-velocity,mean-y-velocity",
+        "y,u-velocity,v-velocity",
+    ],
+)
+def test_more_names_of_the_velocity(read, header):
+    assert read(header, Y, U, V).velocity(INLET) == pytest.approx(np.column_stack([U, V]))
+
+
+@pytest.mark.parametrize("positions", [[Y], [0 * Y + 3, Y, NOISE]], ids=["y", "xyz"])
+def test_openfoam_s_raw_format_is_known_by_its_name(tmp_path, positions):
+    np.savetxt(path := tmp_path / "line_U.xy", np.column_stack([*positions, U, V, NOISE]))
+    profile = read_profile(path, INLET)
+    assert profile.velocity(INLET) == pytest.approx(np.column_stack([U, V]))
+    assert_says(profile, "read as OpenFOAM's columns")
+
+
+def test_a_line_through_a_wedge_reaches_the_pipe_s_wall(read):
+    rim = np.cos(np.radians(2.5))
+    profile = read("y,U_0,U_1,U_2", rim * Y, 1 - Y**2, 0, 0, inlet=INLET)
+    assert profile.velocity(INLET)[:, 0] == pytest.approx(1 - Y**2, abs=2e-3)
+    assert_says(profile, "taken at the inlet's end, 1.")
+    with pytest.raises(InputError, match="Extend the table"):
+        read("y,u", 0.99 * Y, U, inlet=INLET).velocity(INLET)
+
+
+def test_a_ratio_that_kept_the_heading_of_kelvin(read):
+    profile = read("y,u,T [K]", Y, U, 1 + Y)
+    assert profile.temperature(INLET) == pytest.approx(1 + Y)
+    assert_says(profile, "taken as a ratio")

@@ -49,6 +49,7 @@ class Columns:
         self._check_times()
         if "T" in self._meanings:
             self.found["T"] = self._one("T")
+            self._overrule_kelvin()
         self._name_third_component()
         if unused := [
             str(h) for h in map(table.headings.__getitem__, self._places(None)) if h.name
@@ -109,7 +110,7 @@ class Columns:
         """A lower-case t is the temperature only where it looks like one: else it is the time."""
         for place in self._places("t"):
             heading, values = self._column(place)
-            plausible = _TEMPERATURES[0] < values.min() and values.max() < _TEMPERATURES[1]
+            plausible = _like_a_ratio(values)
             after_position = place > self._places(*AXES, "span", "distance")[0]
             several_times = self._repeats_with(self._table.cells(place))
             alone = "T" not in self._meanings
@@ -121,6 +122,16 @@ class Columns:
                     f"the column {heading} is read as the temperature. "
                     "Head it T to confirm that, or time if it is the time."
                 )
+
+    def _overrule_kelvin(self) -> None:
+        """No gas is at a few kelvin, so such a column was divided and kept its heading."""
+        heading, values = self.found["T"]
+        if heading.unit.lower().startswith("k") and _like_a_ratio(values):
+            self.found["T"] = Column(Heading(heading.name), values)
+            self.notes.append(
+                f"the column {heading} is near 1, so it is taken as a ratio to the reference "
+                "temperature. Head it T to confirm that."
+            )
 
     def _check_times(self) -> None:
         for place in self._places("time", "t"):
@@ -152,6 +163,10 @@ class Columns:
                     f"the column {heading}, a swirl or spanwise velocity of up to {largest:.3g}, "
                     "is not used, as the base flow has only u and v."
                 )
+
+
+def _like_a_ratio(temperatures: NDArray[np.float64]) -> bool:
+    return bool(_TEMPERATURES[0] < temperatures.min() and temperatures.max() < _TEMPERATURES[1])
 
 
 def _in_degrees(heading: Heading) -> bool:

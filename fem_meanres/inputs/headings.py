@@ -17,10 +17,10 @@ _SPELLINGS = {  # in lower case, without blanks or punctuation
     "r": "r radius radialcoordinate",
     "span": "zcoordinate points2 pointsz coordinates2 coordinatez",
     "distance": "distance arclength",
-    "u": "u ux vx velocity velocityx velocityu xvelocity axialvelocity",
+    "u": "u ux vx velocity velocityx velocityu xvelocity uvelocity axialvelocity",
     "uz": "uz vz velocityz",
-    "v": "v uy ur vy vr velocityy velocityv yvelocity radialvelocity",
-    "w": "w velocityw zvelocity",
+    "v": "v uy ur vy vr velocityy velocityv yvelocity vvelocity radialvelocity",
+    "w": "w velocityw zvelocity wvelocity",
     "swirl": "utheta uθ vtheta vθ uphi swirl swirlvelocity tangentialvelocity",
     "T": "t temp temperature statictemperature",
     "time": "time flowtime timevalue timestep",
@@ -29,7 +29,9 @@ _SPELLINGS = {  # in lower case, without blanks or punctuation
 }
 _MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 _VELOCITIES = ("u", "uz", "v", "w")
-_VECTORS = ("u", "velocity", "vel", "v", "umean")  # with components numbered from 0; the first wins
+# Vectors with components numbered from 0, of which the first wins.
+_VECTORS = ("u", "velocity", "vel", "uh", "ureal", "velocityreal", "v", "umean", "meanvelocity")
+_FLUENT_MEANS = {f"mean{axis}velocity": f"meanvelocity{k}" for k, axis in enumerate("xyz")}
 _TIME_UNITS = {"s", "sec", "seconds", "ms", "us", "µs", "μs", "min", "h"}
 
 
@@ -42,6 +44,7 @@ class Heading(NamedTuple):
     @property
     def word(self) -> str:
         word = re.sub(r"[\s_.*:-]", "", self.name.lower())
+        word = _FLUENT_MEANS.get(word, word)
         return re.sub(r"(?<=^umean)[xyz]$", lambda letter: str("xyz".index(letter[0])), word)
 
     def __str__(self) -> str:

@@ -17,6 +17,8 @@ from fem_meanres.inputs.table_text import read_table
 _CONSTANT = 1e-3
 # A table and its inlet that agree in length to this share are taken to be the same line.
 _SAME_LENGTH = 0.01
+# A wedge's flat rim lies 1 - cos(half its angle) inside the pipe: this share, for one of 10°.
+_SHORT = 0.004
 _METRES = {"km": 1e3, "m": 1, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "ft": 0.3048}
 _METRES |= dict.fromkeys(("um", "µm", "μm"), 1e-6)
 
@@ -101,6 +103,7 @@ def read_profile(path: Path, inlet: NDArray[np.float64] | None = None) -> Profil
                 f"{path} varies along {position.heading}, but the inlet lies along "
                 f"{('y or r', 'x or z')[axis]}. Head the column with that coordinate."
             )
+        coordinates = _stretched(columns, coordinates, inlet[:, axis])
     _check_units(columns, position, None if inlet is None else inlet[:, axis])
     warnings = tuple(f"The table {path.name}: {note}" for note in columns.notes)
     return Profile(path, axis, coordinates, values, warnings, columns.in_degrees(), columns.missed)
@@ -187,6 +190,20 @@ def _in_order(
         raise InputError(f"{columns.path} has only one position. A profile needs at least 2.")
     kept = np.r_[True, ~repeats]
     return coordinates[kept], values[kept]
+
+
+def _stretched(
+    columns: Columns, coordinates: NDArray[np.float64], inlet: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Move an end of the table to the inlet's, if it is only just short, as from a wedge."""
+    moved = coordinates.copy()
+    for end, gap in ((0, coordinates[0] - inlet.min()), (-1, inlet.max() - coordinates[-1])):
+        if PRINTED / 2 * abs(coordinates).max() < gap <= _SHORT * np.ptp(coordinates):
+            moved[end] = inlet.max() if end else inlet.min()
+            columns.notes.append(
+                f"its row at {coordinates[end]:g} is taken at the inlet's end, {moved[end]:g}."
+            )
+    return moved
 
 
 def _check_units(columns: Columns, position: Column, inlet: NDArray[np.float64] | None) -> None:

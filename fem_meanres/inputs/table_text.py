@@ -102,6 +102,9 @@ def read_table(path: Path) -> Table:
     separator = max(_SEPARATORS, key=numbers_less_words)
     rows = [Row(number, _split(line, separator)) for number, line in enumerate(body, start + 1)]
     rows = [row for row in rows if row.cells]
+    if not headings and (names := _openfoam_names(path, rows)):
+        note = f"it has no header, and is read as OpenFOAM's columns {' '.join(names)}."
+        return Table(path, [Heading(name) for name in names], rows, (note,))
     only_two = all(len(row.cells) == 2 for row in rows)
     prose = only_two and len(headings) > 2 and _COMMENT.match(lines[start - 1].lstrip())
     if prose or not headings:
@@ -149,6 +152,14 @@ def _headings(line: str, separator: str) -> list[Heading]:
         parts = cell.split("\x01")
         headings.append(Heading("".join(parts[::2]), units[int(parts[1])] if parts[1:] else ""))
     return headings
+
+
+def _openfoam_names(path: Path, rows: list[Row]) -> list[str]:
+    """Return the columns of OpenFOAM's raw format, which names its field in the file's name."""
+    positions = {4: ["y"], 6: ["x", "y", "z"]}.get(len(rows[0].cells) if rows else 0)
+    if not positions or not re.fullmatch(r".+_U(Mean)?\.xy", path.name):
+        return []
+    return [*positions, "U_0", "U_1", "U_2"]
 
 
 def _without_titles(path: Path, rows: list[Row], separator: str) -> list[Row]:

@@ -35,7 +35,7 @@ def write(folder, times, stored=lambda k, t: t, name="f_{k}.vtu", flow=field):
 
 
 def duct(files, **flow):
-    return case_on(rectangle(2, 2), inlet(1, 0), OUTFLOW, SLIP, WALL, **flow) | {
+    return case_on(rectangle(2, 2), inlet(1, 0), OUTFLOW, SLIP, SLIP, **flow) | {
         "inflow": {"omega": OMEGA},
         "base_flow": {"method": "snapshots", "files": str(files), "harmonics": 2},
     }
@@ -258,7 +258,9 @@ def gas(mach, kept):
 @pytest.mark.parametrize("kept", ["U p", "U Pressure", "Momentum Energy"])
 def test_conservative_variables_and_absolute_pressure(tmp_path, kept):
     gas(0.2, kept).save(tmp_path / "f.vtu")
-    system, flow, warnings = read(tmp_path, mach=0.2)
+    (warning,) = read(tmp_path, mach=0.2)[2]
+    assert "boundaries.left the snapshots' density is 1.2 times" in warning
+    system, flow, warnings = read(tmp_path, {"boundaries.left.temperature": 1 / 1.2}, mach=0.2)
     x, _, p = component(system, flow.mean, "pressure")
     assert p == pytest.approx(0.1 * (1 - x), abs=1e-10)
     assert component(system, flow.mean, "x")[2] == pytest.approx(1.2)
@@ -281,3 +283,47 @@ def test_what_an_incompressible_case_leaves_out_is_named(tmp_path):
     assert "density varies by 50%" in density
     assert "pressure looks absolute" in pressure
     assert "boundaries.left the snapshots' mean velocity is 30 times" in speed
+
+
+def test_a_flow_that_moves_on_a_wall_at_rest_is_named(tmp_path):
+    grid = field(0)
+    for shift, count in ((0, 0), (0.3, 1)):
+        grid["U"] = np.outer(2 * (1 + shift - grid.points[:, 1]) / (1 + 2 * shift), [1, 0, 0])
+        grid.save(tmp_path / "f.vtu")
+        settings = {"boundaries.top": WALL, "boundaries.left.velocity": ["2 - 2*y", 0]}
+        warnings = read(tmp_path, settings)[2]
+        assert sum("boundaries.top is a wall at rest" in text for text in warnings) == count
+
+
+@pytest.mark.parametrize(
+    ("periods", "timed", "finding"),
+    [
+        (0.5, True, "do not lead smoothly"),
+        (0.9, True, "do not lead smoothly"),
+        (1.15, False, "do not lead smoothly"),
+        (2, True, "their cycle 2 times"),
+        (1.93, False, "their cycle 2 times"),
+    ],
+)
+def test_what_passes_for_one_period_is_checked_by_its_shape(tmp_path, periods, timed, finding):
+    stored = (lambda k, t: t / periods) if timed else None
+    write(tmp_path, periods * PERIOD * np.arange(20) / 20, stored)
+    (warning,) = read(tmp_path)[2]
+    assert finding in warning
+
+
+@pytest.mark.parametrize("name", ["Re100.{k}.vtu", "{t:g}/cut.vtu"])
+def test_paraview_s_counter_and_a_folder_for_each_time(tmp_path, name):
+    write(tmp_path, PERIOD * np.arange(12) / 12, None, name)
+    assert not warnings_of_right_flow(tmp_path)
+
+
+@pytest.mark.parametrize(("name", "is_sure"), [("Velocity [m/s]", True), ("f", False)])
+def test_other_names_of_the_velocity(tmp_path, name, is_sure):
+    def renamed(t):
+        grid = field(t)
+        grid.rename_array("U", name)
+        return grid
+
+    write(tmp_path, NINE, flow=renamed)
+    assert ("taken as the velocity" not in warnings_of_right_flow(tmp_path)) == is_sure

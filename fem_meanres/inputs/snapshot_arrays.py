@@ -9,14 +9,17 @@ from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
 
+LIKELY_VELOCITY = "likely velocity"  # a last resort, as its names may mean something else
 NAMES = {
     "velocity": ("velocity", "u", "uh", "vel"),
     "momentum": ("momentum", "rhou"),
+    LIKELY_VELOCITY: ("v", "un", "f"),  # DOLFINx's tutorials have u_n, and its default name is f
     "pressure": ("pressure", "p", "ph"),
     "density": ("density", "rho"),
     "energy": ("energy", "rhoe", "energystagnationdensity"),  # total, per unit volume
     "swirl": ("swirl", "swirlvelocity", "utheta", "velocitytheta"),
 }
+_UNIT = r"[\[(][^\])]*(?:/|\^)[^\])]*[\])]"  # as in Velocity [m/s], unlike U[0]
 VECTORS = ("velocity", "momentum")
 _AXES = (
     ("x", "y", "z"),
@@ -41,7 +44,7 @@ def find_field(arrays: Mapping[str, NDArray], field: str, mean: bool = False) ->
     """Look for a field, or its time average, whatever the letter case and punctuation."""
     scalars, vectors = {}, {}
     for name in arrays:
-        key = re.sub(r"[\W_]", "", name.lower()).removesuffix("real")
+        key = re.sub(rf"{_UNIT}|[\W_]", "", name.lower()).removesuffix("real")
         if ("mean" in key) == mean and np.issubdtype(arrays[name].dtype, np.number):
             shape = arrays[name].shape[1:]
             if shape in ((), (1,)):
@@ -49,7 +52,8 @@ def find_field(arrays: Mapping[str, NDArray], field: str, mean: bool = False) ->
             elif shape in ((2,), (3,)):
                 vectors[key.replace("mean", "")] = name
 
-    whole = vectors if field in VECTORS else scalars
+    is_vector = field in (*VECTORS, LIKELY_VELOCITY)
+    whole = vectors if is_vector else scalars
     names = next(([whole[key]] for key in NAMES[field] if key in whole), [])
     if not names and field in VECTORS:
         for keys in _component_names(field):
@@ -60,7 +64,7 @@ def find_field(arrays: Mapping[str, NDArray], field: str, mean: bool = False) ->
         return None
     values = np.column_stack([np.asarray(arrays[name]) for name in names]).astype(float)
     _check_real(arrays, names, values)
-    if field in VECTORS:
+    if is_vector:
         return Found(", ".join(names), np.pad(values, ((0, 0), (0, 3 - values.shape[1]))))
     return Found(names[0], values[:, 0])
 

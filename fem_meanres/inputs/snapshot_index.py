@@ -58,9 +58,24 @@ def find_snapshots(pattern: str) -> list[Snapshot]:
     return _by_time(list(times.items()))
 
 
-def numbers_in(path: Path) -> list[float]:
-    """Return the numbers in a path, such as a step or a time."""
-    return [float(number) for number in _NUMBER.findall(path.as_posix())]
+def numbers_in(paths: list[Path]) -> list[list[float]]:
+    """Return the numbers in each path of a series, such as a step or a time.
+
+    A dot is a decimal point, unless the series counts evenly only without it, as ParaView's
+    Re100.9.vtu and Re100.10.vtu do.
+    """
+    decimal, whole = (
+        [[float(number) for number in pattern.findall(path.as_posix())] for path in paths]
+        for pattern in (_NUMBER, re.compile(r"\d+"))
+    )
+    return whole if _count_evenly(whole) and not _count_evenly(decimal) else decimal
+
+
+def _count_evenly(numbers: list[list[float]]) -> bool:
+    if len(numbers) < 3 or len({len(row) for row in numbers}) > 1:
+        return False
+    steps = np.diff(sorted(numbers), axis=0)
+    return bool(steps.any() and np.allclose(steps, steps[0], rtol=0.01, atol=0))
 
 
 def with_pieces(path: Path, within: tuple[Path, ...] = ()) -> list[Path]:
@@ -101,8 +116,8 @@ def _matches(pattern: Path) -> list[Path]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    """Return the files of a folder, or else those that foamToVTK puts beneath it."""
-    for pattern in ("internal.vtu", "[!.]*", "*/internal.vtu", "VTK/[!.]*"):
+    """Return the files of a folder, or else those that foamToVTK or sampling puts beneath it."""
+    for pattern in ("internal.vtu", "[!.]*", "*/internal.vtu", "VTK/[!.]*", "[0-9]*/[!.]*"):
         if paths := [path for path in folder.glob(pattern) if _suffix(path) in _SUFFIXES]:
             return sorted(paths)
     return []
@@ -188,9 +203,10 @@ def _by_time(entries: list[tuple[Path, float]]) -> list[Snapshot]:
 
 
 def _by_number(paths: list[Path]) -> list[Snapshot]:
-    paths = sorted(paths, key=numbers_in)
+    numbers = dict(zip(paths, numbers_in(paths), strict=True))
+    paths = sorted(paths, key=numbers.__getitem__)
     for before, after in pairwise(paths):
-        if numbers_in(before) == numbers_in(after):
+        if numbers[before] == numbers[after]:
             raise InputError(
                 f"neither a time nor a number tells the order of {before} and {after}. "
                 "Narrow the pattern to one series, or number the files."

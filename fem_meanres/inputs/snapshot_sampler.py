@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.snapshot_arrays import NAMES, VECTORS, Found, find_field
+from fem_meanres.inputs.snapshot_arrays import LIKELY_VELOCITY, NAMES, VECTORS, Found, find_field
 from fem_meanres.inputs.snapshot_index import Snapshot
 from fem_meanres.inputs.snapshot_plane import Grid, Plane, joined, plane_of
 from fem_meanres.inputs.vtk_files import damaged, read_grid
@@ -47,6 +47,8 @@ class Sampler:
         fields: dict[str, NDArray] = {}
         for choices in (VECTORS, ("pressure", "energy"), ("density",), ("swirl",)):
             fields |= self._first_of(choices, grids, snapshot)
+            if not fields and (likely := self._first_of((LIKELY_VELOCITY,), grids, snapshot)):
+                fields["velocity"] = likely[LIKELY_VELOCITY]
             if choices[0] in needed and not fields.keys() & choices:
                 names = dict.fromkeys(n for g in grids for n in (*g.point_data, *g.cell_data))
                 kind = "vector" if choices == VECTORS else "scalar"
@@ -80,7 +82,12 @@ class Sampler:
                 values = matrix @ plane.nodal(stored, at_nodes)
             if not np.isfinite(values).all():
                 raise InputError(f"{name} in {snapshot} holds NaN. Export it again.")
-            if field in VECTORS and not at_nodes:
+            if field == LIKELY_VELOCITY:
+                self.warnings["name"] = (
+                    f"The snapshots' vector {name} is taken as the velocity. "
+                    "Call it velocity or u to confirm that."
+                )
+            if values.ndim == 2 and not at_nodes:
                 self.warnings["cells"] = (
                     f"The snapshots have {name} only as cell data, so it is extrapolated to the "
                     "boundaries. Export point data, which has the solver's boundary values."

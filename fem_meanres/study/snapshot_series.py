@@ -15,6 +15,9 @@ from fem_meanres.inputs.snapshot_times import Window, even_window, last_period, 
 _SETTLED = 0.02  # moves a gain about as much as a fair mesh does
 _NOT_PERIODIC = 0.25  # is what a period that is 4 % off gives
 _NOISE = 1e-3  # of the flow itself: a smaller oscillation may be a solver's noise
+_STENCIL = 5  # snapshots, whose fourth difference shows a jump and hides a smooth change
+_JUMP = 2.5  # times the largest such difference within the period; a smooth flow stays under 2
+_FAINT = 0.03  # of the oscillation's energy; a cycle given 1.9 times leaves less in harmonic 1
 _COMPARED = 3  # snapshots from just before the last period
 _PROBES = 5000  # velocity unknowns, which are enough to compare snapshots by
 
@@ -53,6 +56,8 @@ class Series:
         else:
             self._check_one_period(states[:, self._probes])
             self._check_numbering()
+        if not self.warnings:
+            self._check_shape(window, weights, states[:, self._probes])
         weights = weights[: self._harmonics + 1]
         coefficients = weights.real @ states + 1j * (weights.imag @ states)
         coefficients[0] = coefficients[0].real
@@ -144,8 +149,25 @@ class Series:
                 "are apart. Give a whole period of a settled flow."
             )
 
+    def _check_shape(self, window: Window, weights: NDArray, samples: NDArray) -> None:
+        """Check that the snapshots used go round once, and join up where nothing else shows it."""
+        if _size(samples - samples.mean(axis=0)) <= _NOISE * _size(samples):
+            return
+        energies = (abs(weights[1:] @ samples) ** 2).sum(axis=1)
+        if len(energies) and energies[0] < _FAINT * energies.sum():
+            finding = f"seem to go through their cycle {1 + energies.argmax()} times"
+        elif window.first == 0 and _jumps_at_the_end(window.phases, samples):
+            finding = "do not lead smoothly from the last back to the first"
+        else:
+            return
+        self.warnings.append(
+            f"The snapshots are taken as one period, 2π/inflow.omega = "
+            f"{2 * np.pi / self._omega:.6g}, but {finding}. Check inflow.omega and that the flow "
+            "has settled, and give the files their times, over more than a period."
+        )
+
     def _check_numbering(self) -> None:
-        numbers = [numbers_in(snapshot.files[0]) for snapshot in self._snapshots]
+        numbers = numbers_in([snapshot.files[0] for snapshot in self._snapshots])
         if len({len(row) for row in numbers}) > 1:
             return
         steps = np.diff(numbers, axis=0)
@@ -187,6 +209,21 @@ def _closes(samples: NDArray) -> bool:
     """Whether the first snapshot could follow the last. One left out would double their gap."""
     gaps = _gaps(samples)
     return bool(gaps[0] <= 1.5 * gaps[1:].max())
+
+
+def _jumps_at_the_end(phases: NDArray, samples: NDArray) -> bool:
+    """Whether the flow is much rougher across the period's end than anywhere within it."""
+    count = len(phases)
+    if count < _STENCIL + 3:  # too few stencils lie within the period to judge by
+        return False
+    roughness = np.empty(count)
+    for start in range(count):
+        turns, rows = np.divmod(start + np.arange(_STENCIL), count)
+        offsets = phases[rows] + 2 * np.pi * turns - phases[start]
+        difference = np.linalg.svd(np.vander(offsets / offsets[-1], _STENCIL - 1).T)[2][-1]
+        roughness[start] = np.linalg.norm(difference @ samples[rows])
+    within, across = np.split(roughness, [count - _STENCIL + 1])
+    return bool(across.max() > _JUMP * within.max() + _SETTLED * _oscillation(samples))
 
 
 def _repetitions(samples: NDArray) -> int:

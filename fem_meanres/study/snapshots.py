@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
-from fem_meanres.equations.prescribed import about, drive_times
+from fem_meanres.equations.prescribed import BoundaryValues, about
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.outline import sagittas
@@ -19,6 +19,7 @@ from fem_meanres.study.snapshot_series import Series
 _SWIRL = 1e-3  # of the largest speed; less is the noise of a solver or of a slice
 _VARIABLE_DENSITY = 0.05  # what a flow at Mach 0.3 has, the usual limit of incompressibility
 _OTHER_UNITS = 0.15  # a coarse grid misses a boundary's velocity by less
+_OTHER_DENSITY = 0.05  # air's 1.2 kg/m³, if not divided by the reference density, is well beyond
 
 
 def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
@@ -144,30 +145,66 @@ class _States:
         return warnings + self._boundary_warnings(mean)
 
     def _boundary_warnings(self, mean: NDArray) -> list[str]:
-        """Compare the mean velocity with the case's on inlets and moving walls."""
+        """Compare the mean flow with what the case prescribes on its boundaries."""
 
         def at(places: NDArray, component: int) -> NDArray:
             unknowns = np.flatnonzero(self._components == component)
             return mean[unknowns[KDTree(self._points[unknowns]).query(places)[1]]]
 
-        warnings, setting = [], self._setting
+        warnings, setting, flow = [], self._setting, self._setting.case.flow
         for boundary in setting.boundaries:
             places = boundary.points
-            given = np.array([boundary.velocity(places, t) for t in drive_times(setting.case)])
-            steady = given.mean(axis=0)
-            if np.linalg.norm(steady) <= 0.1 * np.linalg.norm(given[0]) or not steady.any():
-                continue  # at rest, or going to and fro
             rho = 1 + at(places, 3) if setting.compressible else 1
-            found = np.column_stack([at(places, 0) / rho, at(places, 1) / rho])
-            speeds = np.linalg.norm(steady, axis=1)
-            fast = speeds > speeds.max() / 2
-            ratio = np.median((found * steady).sum(axis=1)[fast] / speeds[fast] ** 2)
-            if abs(ratio - 1) > _OTHER_UNITS:
-                warnings.append(
-                    f"On {boundary.key} the snapshots' mean velocity is {ratio:.3g} times the "
-                    "case's. Check that they have the unit of speed that flow.reynolds refers to."
-                )
+            velocity = np.column_stack([at(places, 0) / rho, at(places, 1) / rho])
+            if boundary.moving:
+                warnings += _other_speed(boundary, velocity)
+            elif boundary.type == "wall":
+                warnings += _moves_on_wall(boundary, velocity, self._speed)
+            if setting.compressible and boundary.type == "inlet":
+                compression = 1 + flow.gamma * flow.mach**2 * at(places, 2)
+                warnings += _other_density(boundary, 1 + at(places, 3), compression)
         return warnings
+
+
+def _other_speed(boundary: BoundaryValues, found: NDArray) -> list[str]:
+    given = boundary.velocity(boundary.points, boundary.times)
+    steady = given.mean(axis=0)
+    if np.linalg.norm(steady) <= 0.1 * np.linalg.norm(given, axis=(1, 2)).max():
+        return []  # it goes to and fro
+    speeds = np.linalg.norm(steady, axis=1)
+    fast = speeds > speeds.max() / 2
+    ratio = np.median((found * steady).sum(axis=1)[fast] / speeds[fast] ** 2)
+    if abs(ratio - 1) <= _OTHER_UNITS:
+        return []
+    return [
+        f"On {boundary.key} the snapshots' mean velocity is {ratio:.3g} times the case's. Check "
+        "that they have the mesh's unit of length, and the unit of speed that flow.reynolds "
+        "refers to."
+    ]
+
+
+def _moves_on_wall(wall: BoundaryValues, found: NDArray, top_speed: float) -> list[str]:
+    """Data that covers the mesh may still be shifted or scaled, which shows on a wall at rest."""
+    speed = np.median(np.linalg.norm(found, axis=1))
+    if speed <= _OTHER_UNITS * top_speed:
+        return []
+    return [
+        f"{wall.key} is a wall at rest, but the snapshots' mean speed on it is about {speed:.3g}, "
+        f"against at most {top_speed:.3g} in the flow. Check that they have the mesh's origin and "
+        "unit of length, and a wall there."
+    ]
+
+
+def _other_density(inlet: BoundaryValues, density: NDArray, compression: NDArray) -> list[str]:
+    """The density should be 1/T, at ambient pressure or at `compression` times that."""
+    ratios = density * inlet.temperature(inlet.points, inlet.times).mean(axis=0)
+    ratio = np.median(ratios)
+    if min(abs(ratio - 1), abs(np.median(ratios / compression) - 1)) <= _OTHER_DENSITY:
+        return []
+    return [
+        f"On {inlet.key} the snapshots' density is {ratio:.3g} times that of the case's "
+        "temperature. Divide it by the reference state's, or correct the inlet's `temperature`."
+    ]
 
 
 def _swing(p: NDArray, fields: dict[str, NDArray]) -> float:

@@ -1,7 +1,12 @@
 """The figures and the page, on small matrices and on fields that are known exactly."""
 
 import base64
+import html
+import io
+import os
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +15,12 @@ import pyvista
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from mpi4py import MPI
+from PIL import Image
 
 import fem_meanres
 from fem_meanres.report import framing, pictures, plots, rendering
 from fem_meanres.report.overview import write_report
+from fem_meanres.report.stacking import stacked
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, write_record
 from fem_meanres.results.results import Results
@@ -76,11 +83,11 @@ def page_of(results):
 
 def test_page_is_self_contained_and_states_the_results(oscillator):
     page = page_of(oscillator)
-    embedded = {base64.b64decode(data) for data in re.findall(r'base64,([^"]+)"', page)}
+    embedded = {base64.b64decode(data) for data in re.findall(r'src="[^"]+base64,([^"]+)"', page)}
     files = [oscillator.folder / "gains.png", *oscillator.folder.glob("figures/*")]
     assert embedded == {file.read_bytes() for file in files}
     assert {"floquet", "projection_convergence", "harmonic_energy"} < {f.stem for f in files}
-    assert not re.search(r'href=|src="(?!data:)|url\(|<script', page)
+    assert not re.search(r'href=|src(set)?="(?!data:)|url\(|<script', page)
     assert f"<b>{oscillator.curve('mean')[1].max():.5g}</b>" in page
     assert "The orbit is<b>unstable</b>" in page
     assert "The mean flow is<b>stable</b>" in page
@@ -108,6 +115,74 @@ def test_phase_mode_does_not_count_against_stability(oscillator, tmp_path):
     assert "The orbit is<b>stable</b>" in page
     assert "the phase mode aside, the least stable has growth rate −0.25 " in page
     assert not (tmp_path / "gains.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("stable", "growth", "doubt", "card", "label"),
+    [
+        (True, -0.1, None, '">The orbit is<b>stable</b>', "decaying"),
+        (False, 0.1, None, ' bad">The orbit is<b>unstable</b>', "growing"),
+        (
+            None,
+            1e-4,
+            "Raise `<N>`.",
+            ' unsure">The orbit’s stability is<b>unknown</b>\n<p>Raise <code>&lt;N&gt;</code>.',
+            "neutral within its error",
+        ),
+    ],
+)
+def test_card_and_plot_agree_with_the_verdict(
+    oscillator, tmp_path, stable, growth, doubt, card, label
+):
+    found = {"values": [[growth, 0.5]], "errors": [1e-3], "stable": stable, "doubt": doubt}
+    entry = oscillator.entry("floquet") | found
+    flow = {"omega": 2.0}
+    results = Results(tmp_path, oscillator.summary | {"analyses": [entry], "base_flow": flow})
+    page = page_of(results)
+    assert f'class="card verdict{card}' in page
+    assert "The one exponent found has" in page
+    assert plots.eigenvalues(results, "floquet").get_legend_handles_labels()[1] == [label]
+
+
+def test_panels_stand_in_one_column_for_a_phone():
+    figure, png = Figure((6, 4), layout="constrained"), io.BytesIO()
+    colours = [(255, 0, 0), (0, 255, 0), (0, 0, 255)]
+    for j, colour in enumerate(colours):
+        figure.add_subplot(2, 2, j + 1, facecolor=np.divide(colour, 255), ylim=(0, 1000**j))
+    figure.savefig(png, dpi=150)
+    pixels = np.array(Image.open(io.BytesIO(stacked(figure, png.getvalue()))).convert("RGB"))
+    assert pixels.shape[1] < 0.6 * 6 * 150
+    places = [np.argwhere((pixels == colour).all(axis=2)) for colour in colours]
+    tops, lefts = np.transpose([place.min(axis=0) for place in places])
+    assert tops[0] < tops[1] < tops[2] and np.ptp(lefts) <= 2
+    for ax, place in zip(figure.axes, places, strict=True):
+        area = np.prod(ax.get_position().size) * 6 * 4 * 150**2
+        assert len(place) == pytest.approx(area, rel=0.05)
+    figure.delaxes(figure.axes[1])
+    assert stacked(figure, png.getvalue()) is None
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="it needs Chromium")
+def test_page_fits_a_phone(oscillator, tmp_path):
+    summary = oscillator.summary | {"warnings": ["long" * 50]}
+    summary["analyses"] = [e for e in summary["analyses"] if e["omega_ratio"] == RATIOS[0]]
+    page = page_of(
+        replace(
+            oscillator, folder=shutil.copytree(oscillator.folder, tmp_path / "run"), summary=summary
+        )
+    )
+    measure = """const page = this.contentDocument, root = page.documentElement;
+        page.querySelectorAll('details').forEach(part => part.open = true);
+        const table = page.querySelector('.table');
+        document.body.textContent = [root, table].map(e => e.scrollWidth > e.clientWidth);"""
+    phone = f'<iframe width=360 onload="{measure}" srcdoc="{html.escape(page)}"></iframe>'
+    (tmp_path / "phone.html").write_text(f"<meta charset=utf-8>{phone}", encoding="utf-8")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
+    command = ["chromium", *(f"--{flag}" for flag in flags.split())]
+    command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "phone.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert "<body>false,true</body>" in shown  # the table scrolls, and the page does not
 
 
 def test_failures_are_shown_as_text(oscillator, tmp_path):

@@ -40,14 +40,13 @@ def _grouped(rows: list[Row], key: str) -> dict[str, list[Row]]:
 
 def _errors(quantities: dict[str, list[Row]]) -> Figure:
     count = min(len(quantities), _MOST_PANELS)
-    figure = Figure((8.4, 0.4 + 2.4 * count), layout="constrained")
+    figure = Figure((8.4, 0.6 + 2.4 * count), layout="constrained")
     axes = figure.subplots(count, 2, sharey="row", squeeze=False)
     for pair, (quantity, rows) in zip(axes, quantities.items(), strict=False):
         for ax, cost in zip(pair, ("unknowns", "seconds"), strict=True):
             _against(ax, rows, cost)
-        pair[0].set_ylabel("relative error")
-        pair[0].set_title(quantity.replace("₀", "$_0$"), loc="left")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+            ax.set_title(quantity.replace("₀", "$_0$"), loc="left")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
@@ -62,7 +61,8 @@ def _against(ax: Axes, rows: list[Row], cost: str) -> None:
             linestyle=":" if "+" in name else "-" if name[0] == "Q" else "--",
             mfc="white" if "+" in name else None,
         )
-    ax.set_xlabel(cost)
+    ax.set(xlabel=cost, ylabel="relative error")
+    ax.tick_params(axis="y", which="both", labelleft=True)  # on a phone, each panel stands alone
     ax.xaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 5, 10]), minor_locator=NullLocator())
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     ax.grid(color="0.92", linewidth=0.6)

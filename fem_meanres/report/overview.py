@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from fem_meanres.log import logger
 from fem_meanres.report import plots
-from fem_meanres.report.page import save_figure, write_page
+from fem_meanres.report.page import Embedded, save_figure, write_page
 from fem_meanres.report.verdicts import region_of, verdict_of
 from fem_meanres.results.results import Results, Row, least_stable
 
@@ -24,8 +24,7 @@ class Image:
 
     subject: str
     path: str
-    data: str
-    inches: float
+    data: Embedded
     omega: float | None
 
 
@@ -176,4 +175,4 @@ def _saved(results: Results, subject: str, figure: Figure, omega: float | None) 
     where = "" if omega is None else f"_{'ratio' if base else 'omega'}{omega / (base or 1):.8g}"
     path = "gains.png" if subject == "gains" else f"figures/{subject}{where}.png"
     data = save_figure(figure, results.folder / path)
-    return Image(subject, path, data, figure.get_figwidth(), omega)
+    return Image(subject, path, data, omega)

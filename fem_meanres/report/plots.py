@@ -93,7 +93,7 @@ def literal(text: object) -> str:
 def gains(results: Results, ax: Axes | None = None) -> Axes:
     """Plot each analysis's leading gain against frequency."""
     base = results.summary["base_flow"]["omega"]
-    ax = _axes(ax, r"$\omega/\omega_0$" if base else r"$\omega$", r"gain $\lambda_1$", (6.4, 3.9))
+    ax = _axes(ax, r"$\omega/\omega_0$" if base else r"$\omega$", r"gain $\lambda_1$", (5.6, 3.7))
     kinds = gain_kinds(results)
     for kind in sorted(kinds, key=lambda kind: kind != "mean-flow"):
         omegas, values = results.curve(kind)
@@ -177,9 +177,11 @@ def eigenvalues(results: Results, kind: str = "eigenvalues", ax: Axes | None = N
     ax = _axes(ax, r"frequency $\omega/\omega_0$" if base else r"frequency $\omega$", "growth rate")
     growth, frequency = np.reshape(entry["values"], (-1, 2)).T
     neutral = np.arange(len(growth)) == entry["neutral"]
+    errors = np.array(entry.get("errors", 0), float)
     for label, chosen, look in (
-        ("decaying", ~neutral & (growth < 0), LOOKS["mean-flow"]),
-        ("growing", ~neutral & (growth >= 0), LOOKS["mean"] | {"markersize": 5}),
+        ("decaying", ~neutral & (growth < -errors), LOOKS["mean-flow"]),
+        ("growing", ~neutral & (growth > errors), LOOKS["mean"] | {"markersize": 5}),
+        ("neutral within its error", ~neutral & (abs(growth) <= errors), LOOKS["neumann"]),
         ("phase mode", neutral, LOOKS["projection"]),
     ):
         if chosen.any():

@@ -4,11 +4,11 @@ from fem_meanres import _stack  # noqa: F401 - it must come first
 
 # isort: split
 from fem_meanres.analyses.adaptive import project_adaptively
+from fem_meanres.analyses.eigenvalues import eigenvalues
 from fem_meanres.analyses.floquet import floquet
 from fem_meanres.analyses.modes import Modes, alignment
 from fem_meanres.analyses.projection import Projection, project
 from fem_meanres.analyses.spectrum import Spectrum
-from fem_meanres.analyses.stability import eigenvalues
 from fem_meanres.analyses.svd import randomized_svd, svd
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import harmonic_balance
@@ -19,17 +19,17 @@ from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.exchange import from_matrices
 from fem_meanres.export import export_matrices, import_matrices
 from fem_meanres.linearisation import Linearisation, linearise
-from fem_meanres.operators.hill import HillOperator
-from fem_meanres.operators.marching import MarchingResolvent, SteppedResolvent
-from fem_meanres.operators.periodic import HarmonicResolvent, MeanResolvent, NeumannResolvent
-from fem_meanres.operators.resolvent import MeanFlowResolvent, MeanJacobianResolvent
 from fem_meanres.parallel import collective
 from fem_meanres.results.results import Results, load
+from fem_meanres.solvers.hill_operator import HillOperator
 from fem_meanres.study.analyse import analyse
 from fem_meanres.study.compare import compare
 from fem_meanres.study.run import run, solve
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.ode import OdeSystem
+from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent
+from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent
+from fem_meanres.transfers.sidebands import HarmonicResolvent, MeanResolvent, NeumannResolvent
 
 # Under MPI, an exception on one rank inside these reaches the others. Whole runs see to their own.
 steady_state, harmonic_balance = collective(steady_state), collective(harmonic_balance)

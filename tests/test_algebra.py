@@ -6,7 +6,7 @@ from small_systems import COMM, error, gaussian
 from fem_meanres import ConvergenceError
 from fem_meanres.algebra import lu
 from fem_meanres.algebra.gmres import gmres
-from fem_meanres.algebra.local import multiplier
+from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.lu import LU, PETSc
 from fem_meanres.algebra.matrices import on_one_pattern
 from fem_meanres.algebra.space import Space

@@ -5,10 +5,10 @@ import pytest
 from small_systems import error, gaussian, mathieu, plain_matrices, random_matrices
 
 import fem_meanres as fm
+from fem_meanres import registry
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply
-from fem_meanres.operators import hill as hill_module
-from fem_meanres.operators import planning
+from fem_meanres.solvers import checked, policy
 
 SOLVERS = ["gauss-seidel", "jacobi", "direct"]
 S = 0.1 + 0.6j
@@ -87,12 +87,17 @@ def test_bad_arguments(s, harmonics, solver, message):
         fm.HillOperator(mathieu().linearisation(), s, harmonics, solver=solver)
 
 
+def begin_with_sweeps(hill, **changes):
+    sweeps = registry.SOLVERS["gauss-seidel"]
+    hill._solver.adopt(replace(hill._solver.plan, solver=sweeps, **changes))
+
+
 def test_slow_sweeps_give_way_to_a_direct_solve(monkeypatch):
-    monkeypatch.setattr(planning, "_SMALL", 0)
+    monkeypatch.setattr(policy, "_SMALL", 0)
     model = random_matrices(1, 60, strength=0.8)
     hill = fm.HillOperator(model.linearisation(), S, 2, tolerance=1e-10)
-    hill._plan = replace(hill._plan, solver="gauss-seidel", patience=3)
-    hill.effort.solver, b, solvers = "gauss-seidel", block_for(hill)[:, 0], []
+    begin_with_sweeps(hill, patience=3)
+    b, solvers = block_for(hill)[:, 0], []
     for _ in range(2):
         assert (
             error(model.hill(S, 2) @ hill.space.gather(hill.solve(hill.space.take(b))), b) < 1e-10
@@ -103,7 +108,7 @@ def test_slow_sweeps_give_way_to_a_direct_solve(monkeypatch):
 
 def failing(times, monkeypatch):
     """Make GMRES fail this many times. Return the list of factors made: (size, single)."""
-    solve, factorise, made, left = hill_module.balanced_gmres, LU.__init__, [], [times]
+    solve, factorise, made, left = checked.balanced_gmres, LU.__init__, [], [times]
 
     def flaky(*arguments):
         solution = solve(*arguments)
@@ -116,9 +121,9 @@ def failing(times, monkeypatch):
         made.append((rows.shape[1], single))
         factorise(self, comm, rows, single)
 
-    monkeypatch.setattr(hill_module, "balanced_gmres", flaky)
+    monkeypatch.setattr(checked, "balanced_gmres", flaky)
     monkeypatch.setattr(LU, "__init__", watched)
-    monkeypatch.setattr(planning, "_SMALL", 0)
+    monkeypatch.setattr(policy, "_SMALL", 0)
     return made
 
 
@@ -126,7 +131,7 @@ def failing(times, monkeypatch):
 def test_a_failed_solve_escalates_to_double_precision_and_then_to_one_lu(failures, monkeypatch):
     made, model = failing(failures, monkeypatch), random_matrices(1, 8)
     hill = fm.HillOperator(model.linearisation(), S, 1, tolerance=1e-10)
-    hill._adopt(replace(hill._plan, solver="gauss-seidel"))
+    begin_with_sweeps(hill)
     b = block_for(hill)
     assert error(model.hill(S, 1) @ hill.space.gather(hill.solve(hill.space.take(b))), b) < 1e-10
     assert list(dict.fromkeys(made)) == [(8, True), (8, False), (24, False)][: failures + 1]

@@ -12,7 +12,7 @@ from small_systems import Matrices, VanDerPol, distances, gaussian, orbit_of, ra
 
 import fem_meanres as fm
 from fem_meanres.analyses import eigenproblem
-from fem_meanres.operators import planning
+from fem_meanres.solvers import policy
 
 seeds = st.integers(0, 10**6)
 OMEGA, N = 0.7, 2
@@ -116,7 +116,7 @@ def test_gains_are_those_of_dense_algebra_in_any_units(seed, real, constraints, 
         "harmonic": model.harmonic_resolvent(s, N),
         "neumann": model.resolvent(s, N),
     }
-    with mock.patch.object(planning, "_SMALL", 0):  # single-precision factors, as for a large flow
+    with mock.patch.object(policy, "_SMALL", 0):  # single-precision factors, as for a large flow
         for kind, resolvent in operators(other.linearisation(), clock * OMEGA, solver).items():
             expected = model.gains(dense[kind])[0]
             assert fm.svd(resolvent).gains[0] == pytest.approx(expected, rel=1e-4), kind

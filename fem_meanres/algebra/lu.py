@@ -1,13 +1,12 @@
 """Sparse LU factors by MUMPS."""
 
-import itertools
-
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_meanres.algebra.matrices import Rows, to_petsc
+from fem_meanres.algebra.options import LU_PREFIX, defaults
 from fem_meanres.errors import ConvergenceError
 
 # MUMPS's INFOG(1) when pivoting outgrew the workspace it had estimated.
@@ -15,7 +14,6 @@ _WORKSPACE_ERRORS = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
 _ALLOCATION_ERRORS = frozenset({-5, -7, -13, -19})
 _WORKSPACE_MARGINS = (25, 100, 400, 1600)  # percent, in the order tried
 _AMF = 2  # on two-dimensional meshes this ordering leaves less fill than METIS, and is quicker
-_serial = itertools.count()
 
 
 class LU:
@@ -35,7 +33,7 @@ class LU:
             options["pc_precision"] = "single"
         for margin in _WORKSPACE_MARGINS:
             self._ksp = _factorise(matrix, {"mat_mumps_icntl_14": margin, **options})
-            status = self._factors.getMumpsInfog(1)
+            status = self._status()
             if status not in _WORKSPACE_ERRORS:
                 break
             self._ksp.destroy()
@@ -45,9 +43,14 @@ class LU:
             cause = "is singular" if status in (-2, -6, -10) else "could not be factorised"
             raise ConvergenceError(f"A matrix {cause} (MUMPS error {status}).")
 
-    @property
-    def _factors(self) -> PETSc.Mat:
-        return self._ksp.getPC().getFactorMatrix()
+    def _status(self) -> int:
+        """Return MUMPS's INFOG(1). The user's options may have chosen another package."""
+        pc = self._ksp.getPC()
+        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+            return int(pc.getFactorMatrix().getMumpsInfog(1))
+        if pc.getFailedReason():
+            raise ConvergenceError(f"A matrix could not be factorised by PETSc's {pc.getType()}.")
+        return 0
 
     def solve(self, rhs: NDArray, adjoint: bool = False) -> NDArray[np.complex128]:
         """Solve for a vector, or for all the columns of a block in one pass over the factors."""
@@ -65,19 +68,13 @@ class LU:
 
 
 def _factorise(matrix: PETSc.Mat, options: dict[str, object]) -> PETSc.KSP:
-    prefix = f"fem_meanres_lu{next(_serial)}_"
     ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOptionsPrefix(prefix)
+    ksp.setOptionsPrefix(LU_PREFIX)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     ksp.getPC().setType("lu")
     ksp.getPC().setFactorSolverType("mumps")
-    database = PETSc.Options(prefix)
-    for key, value in options.items():
-        database[key] = value
-    try:
+    with defaults(LU_PREFIX, options):
+        ksp.setFromOptions()
         ksp.setUp()
-    finally:
-        for key in options:
-            del database[key]
     return ksp

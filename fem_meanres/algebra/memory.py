@@ -10,6 +10,7 @@ from mpi4py import MPI
 from fem_meanres.algebra.cgroups import headroom
 
 GB = 1e9
+_FEWEST_VECTORS = 30  # with fewer, restarts stall on a convective flow
 _MOST_VECTORS = 800  # beyond this, orthogonalising costs more than a larger space saves
 _LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")  # from MPICH and Open MPI
 _NEIGHBOURS = MPI.Comm.Create_keyval()
@@ -47,10 +48,19 @@ def factor_entries(unknowns: int, nonzeros: float) -> float:
 
     The fit is to the jet, from 9,000 to 240,000 unknowns.
     """
-    return float(min(nonzeros * max(2.0, 4.6 * (unknowns / 36_600) ** 0.2), unknowns**2))
+    fill = max(2.0, 4.6 * (unknowns / 36_600) ** 0.2)  # entries of the factors for each of A's
+    return float(min(nonzeros * fill, unknowns**2))
+
+
+def lu_bytes(unknowns: int, nonzeros: float, single: bool) -> float:
+    """Estimate the memory of one LU."""
+    per_entry = 10 if single else 20  # a complex number, and a quarter more for MUMPS's workspace
+    copies = 36 * nonzeros  # PETSc and MUMPS each keep the matrix, with its indices
+    return factor_entries(unknowns, nonzeros) * per_entry + copies
 
 
 def krylov_capacity(comm: MPI.Comm, entries: int, memory: float | None = None) -> int:
     """Return how many Krylov vectors of this many complex entries to hold at most."""
-    share = 0.5 * (available(comm) if memory is None else memory) * comm.size
-    return int(np.clip(share / (2 * 16 * entries), 30, _MOST_VECTORS))
+    half = 0.5 * (available(comm) if memory is None else memory) * comm.size
+    one_step = 2 * 16 * entries  # bytes of a basis vector and its preconditioned twin
+    return int(np.clip(half / one_step, _FEWEST_VECTORS, _MOST_VECTORS))

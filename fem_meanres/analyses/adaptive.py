@@ -9,7 +9,7 @@ from fem_meanres.analyses.modes import beyond
 from fem_meanres.analyses.projection import Projection, reduce
 from fem_meanres.analyses.svd import check_count, svd
 from fem_meanres.errors import InputError
-from fem_meanres.operators.resolvent import MeanFlowResolvent, Resolvent
+from fem_meanres.transfers.resolvent import MeanFlowResolvent, Resolvent
 
 
 def project_adaptively(resolvent: Resolvent, dimension: int) -> Projection:
@@ -30,7 +30,7 @@ def project_adaptively(resolvent: Resolvent, dimension: int) -> Projection:
     if resolvent.inputs.size != lin.inputs.size:
         raise InputError("An adaptive basis has one harmonic. Give `project` a block of forcings.")
     check_count(resolvent, dimension)
-    mean_flow = MeanFlowResolvent(lin, resolvent.omega, discount=resolvent.s.real)
+    mean_flow = resolvent.about_mean_flow()
     basis = fresh = svd(mean_flow).forcings
     responses = []
     while True:
@@ -52,7 +52,7 @@ def project_adaptively(resolvent: Resolvent, dimension: int) -> Projection:
 def _offers(mean_flow: MeanFlowResolvent, Bf: NDArray, q: NDArray, y: NDArray) -> NDArray:
     """Return the three forcings from the first response, then those from the second, and so on."""
     lin = mean_flow.linearisation
-    scattered = mean_flow.s * multiply(lin.mass, q) - multiply(lin.mean_flow_jacobian, q) - Bf
+    scattered = mean_flow.pencil.multiply(mean_flow.s, q) - Bf
     observed = multiply(lin.output, mean_flow.weigh_output(y), adjoint=True)
     states = [mean_flow.invert(scattered, True), mean_flow.invert(observed, True), q]
     interleaved = np.stack(states, axis=2).reshape(len(q), 3 * q.shape[1])

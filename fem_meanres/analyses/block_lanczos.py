@@ -16,9 +16,9 @@ from scipy.special import gammaincinv
 
 from fem_meanres.algebra.matrices import Action
 from fem_meanres.algebra.space import inner
-from fem_meanres.analyses.modes import Modes, beyond, input_scale, optimal_combinations, sizes
+from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
 from fem_meanres.errors import ConvergenceError
-from fem_meanres.operators.resolvent import Resolvent
+from fem_meanres.transfers.transfer import Transfer
 
 _MOST_ROUNDS = 150
 _MISSING = 1e-4  # the chance that the witnesses have too little of a mode to show it
@@ -26,16 +26,16 @@ _ZERO = 1e-13  # a squared gain below this share of the largest is round-off
 _LEVELS = (1, 1.1, 2, 10)  # the bound falls as t rises, but need not do so steadily
 
 
-def random_witnesses(resolvent: Resolvent, count: int, seed: int) -> NDArray:
+def random_witnesses(resolvent: Transfer, count: int, seed: int) -> NDArray:
     """Return random forcings whose product with any unit forcing has a variance of about 1.
 
     They are M_f⁻¹ D^½ g, where D is the diagonal of M_f, so the unknowns' units do not matter.
     """
-    return resolvent.unweigh_input(input_scale(resolvent) * resolvent.inputs.random(count, seed))
+    return resolvent.unweigh_input(resolvent.input_scale() * resolvent.inputs.random(count, seed))
 
 
 def leading_modes(
-    resolvent: Resolvent,
+    resolvent: Transfer,
     count: int,
     guesses: NDArray,
     witnesses: NDArray,
@@ -67,7 +67,7 @@ def leading_modes(
 class _Basis:
     """Orthonormal forcings V with their responses, their images A V and their Ritz pairs."""
 
-    def __init__(self, resolvent: Resolvent, pull_back: Action) -> None:
+    def __init__(self, resolvent: Transfer, pull_back: Action) -> None:
         self._resolvent, self._pull_back = resolvent, pull_back
         self._forcings = self._images = np.empty((resolvent.inputs.local_size, 0), complex)
         self._responses = np.empty((resolvent.outputs.local_size, 0), complex)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,8 +10,10 @@ import scipy.linalg
 from numpy.typing import NDArray
 from slepc4py import SLEPc
 
-from fem_meanres.algebra.local import Operator
+from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.matrices import shell
+from fem_meanres.algebra.options import EIGEN_PREFIX
+from fem_meanres.algebra.pencil import Pencil
 from fem_meanres.algebra.scaling import Rates
 from fem_meanres.algebra.space import Space, inner, norms
 from fem_meanres.analyses.slepc import eigenpairs
@@ -49,24 +52,32 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Eigenproblem:
-    """Products with M and J, and `factorise(σ, solves)`, which inverts σM − J for so many solves.
+    """A pencil, and `factorise(σ, solves)`, which inverts it at σ for about so many solves.
 
     The methods take and give vectors in the units of `rates.scales`.
     """
 
-    space: Space
-    times_mass: Operator
-    times_jacobian: Operator
+    pencil: Pencil
     factorise: Callable[[complex, int], Operator]
-    rates: Rates
     tolerance: float
+
+    @property
+    def space(self) -> Space:
+        return self.pencil.space
+
+    @property
+    def rates(self) -> Rates:
+        return self.pencil.rates
 
     def is_small(self, count: int) -> bool:
         """Return whether it is as quick to compute every eigenvalue as `count` of them."""
         return self.space.size <= max(DENSE, 2 * count + 30)
 
     def mass(self, x: NDArray, adjoint: bool = False) -> NDArray:
-        return self._balanced(self.times_mass, x, adjoint)
+        return self._balanced(self.pencil.times_mass, x, adjoint)
+
+    def _jacobian(self, x: NDArray, adjoint: bool = False) -> NDArray:
+        return -self._balanced(partial(self.pencil.multiply, 0), x, adjoint)
 
     def _balanced(self, product: Operator, x: NDArray, adjoint: bool) -> NDArray:
         scales = self.rates.scales
@@ -81,7 +92,7 @@ class Eigenproblem:
         solve = self.factorise(shift, solves)
 
         def product(x: NDArray, adjoint: bool) -> NDArray:
-            solved = solve(self.times_mass(self.unbalanced(x, adjoint), adjoint), adjoint)
+            solved = solve(self.pencil.times_mass(self.unbalanced(x, adjoint), adjoint), adjoint)
             return solved / self.rates.scales.of_equations(not adjoint)
 
         return product
@@ -94,7 +105,7 @@ class Eigenproblem:
         """Return every finite eigenvalue of a small problem, with its right and its left vector."""
         space, rates = self.space, self.rates
         identity = space.take(np.eye(space.size, dtype=complex))
-        J = space.gather(self._balanced(self.times_jacobian, identity, False))
+        J = space.gather(self._jacobian(identity))
         M = space.gather(self.mass(identity)) * rates.slow
         (above, below), left, right = scipy.linalg.eig(J, M, left=True, homogeneous_eigvals=True)
         finite = abs(above) * rates.slow < _INFINITE * rates.fastest * abs(below)
@@ -114,6 +125,7 @@ class Eigenproblem:
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setDimensions(count, min(2 * count + 30, self.space.size))
         eps.setTolerances(self.tolerance, 100)
+        eps.setOptionsPrefix(EIGEN_PREFIX)
         thetas, vectors = eigenpairs(eps, count, self.start(inverted, adjoint), "eigenvalues")
         finite = abs(thetas) > abs(thetas).max() / (10 * _INFINITE)
         found = self.pairs(shift, inverted, thetas[finite], vectors[:, finite], adjoint)
@@ -137,7 +149,7 @@ class Eigenproblem:
         comm = self.space.comm
         vectors = vectors / norms(comm, vectors)
         inertia = self.mass(vectors, adjoint)
-        left = self._balanced(self.times_jacobian, vectors, adjoint)
+        left = self._jacobian(vectors, adjoint)
         left -= (values.conj() if adjoint else values) * inertia
         residuals = norms(comm, left) / np.maximum(scales * norms(comm, inertia), 1e-300)
         return Pairs(values, vectors, residuals, scales)

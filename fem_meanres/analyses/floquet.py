@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 
-from fem_meanres.algebra.local import Operator
-from fem_meanres.algebra.matrices import rows_of
-from fem_meanres.algebra.scaling import rates_of
+from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.analyses.eigenproblem import Eigenproblem, Pairs
 from fem_meanres.analyses.families import Candidate, Families, share_in_span
@@ -18,9 +16,10 @@ from fem_meanres.analyses.search import Search, checked_shifts
 from fem_meanres.analyses.spectrum import WHOLE_PLANE, Spectrum, ranking
 from fem_meanres.analyses.truncation import truncation_errors
 from fem_meanres.errors import InputError
+from fem_meanres.linear.pencils import hill_pencil
+from fem_meanres.linear.phase import centred
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.hill import HillOperator
-from fem_meanres.operators.phase import centred, times_mass
+from fem_meanres.solvers.hill_operator import HillOperator
 
 OFF_THE_AXIS = 0.03  # of ω₀: the real part of the shifts, which keeps them off a phase mode
 _HALF_WIDTH = 0.005  # of ω₀: a near disc need only reach the axis, as each eigenvalue is dear
@@ -87,23 +86,11 @@ class _HillSpectrum:
         self._lin, self._harmonics, self._omega = lin, harmonics, lin.require(harmonics)
         self._orders = np.arange(-harmonics, harmonics + 1)
         hill = partial(HillOperator, lin, harmonics=harmonics, solver=solver, memory=memory)
-        at_rest = hill(0)
 
         def factorise(shift: complex, solves: int, accuracy: float = tolerance / 10) -> Operator:
             return hill(shift, columns=solves, tolerance=accuracy).solve
 
-        def times_jacobian(x: NDArray, adjoint: bool) -> NDArray:
-            return -at_rest.multiply(x, adjoint)
-
-        mass = rows_of(lin.mass)
-        sizes = sum(
-            (2 if n and lin.real else 1) * abs(rows_of(J)) for n, J in lin.jacobians.items()
-        )
-        self._rates = rates_of(lin.comm, mass, sizes + self._omega * abs(mass))
-        stacked = replace(self._rates, scales=self._rates.scales.stacked(len(self._orders)))
-        self.problem = Eigenproblem(
-            at_rest.space, partial(times_mass, lin), times_jacobian, factorise, stacked, tolerance
-        )
+        self.problem = Eigenproblem(hill_pencil(lin, harmonics), factorise, tolerance)
         rough = max(tolerance, _ROUGH)
         self._rough = replace(
             self.problem, factorise=partial(factorise, accuracy=rough), tolerance=rough
@@ -177,7 +164,6 @@ class _HillSpectrum:
             direct.values,
             problem.unbalanced(direct.vectors),
             problem.unbalanced(left, adjoint=True),
-            self._rates.scales,
         )
         errors += direct.errors + abs(direct.values - adjoint.values)
         errors += problem.tolerance * self._omega  # the matrices are no better than this either
@@ -225,7 +211,7 @@ class _HillSpectrum:
         lin, matches = self._lin, []
         if lin.phase_mode is None:
             return None
-        rate = centred(lin, self._harmonics) / self._rates.scales.columns
+        rate = centred(lin, self._harmonics).ravel() / self.problem.rates.scales.columns
         for candidate in self._candidates:
             value, turns = self._folded(candidate.value)
             if abs(value) < 2 * _RESOLVED * self._omega:

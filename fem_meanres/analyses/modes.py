@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import Action
 from fem_meanres.algebra.space import inner
-from fem_meanres.operators.resolvent import Resolvent
+from fem_meanres.transfers.transfer import Transfer
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +22,8 @@ class Modes:
     """This rank's entries of the φⱼ."""
 
 
-def input_scale(resolvent: Resolvent) -> NDArray:
-    """Return the root of M_f's diagonal, as a column. It frees a forcing's entries of units."""
-    diagonal = resolvent.linearisation.input_weight.getDiagonal().array.real
-    return np.resize(diagonal**0.5, resolvent.inputs.local_size)[:, None]
-
-
 def optimal_combinations(
-    resolvent: Resolvent, forcings: NDArray, responses: NDArray, count: int
+    resolvent: Transfer, forcings: NDArray, responses: NDArray, count: int
 ) -> tuple[Modes, NDArray]:
     """Return the best modes in the span of orthonormal forcings, and their coefficients Γ."""
     comm = resolvent.comm
@@ -44,7 +38,7 @@ def optimal_combinations(
     ), gamma
 
 
-def orthonormalising(resolvent: Resolvent, forcings: NDArray) -> NDArray:
+def orthonormalising(resolvent: Transfer, forcings: NDArray) -> NDArray:
     """Return the T that makes `forcings @ T` orthonormal, less any dependent directions."""
     gram = inner(resolvent.comm, forcings, resolvent.weigh_input(forcings))
     scale = 1 / np.sqrt(np.where(gram.diagonal().real > 0, gram.diagonal().real, 1))
@@ -53,7 +47,7 @@ def orthonormalising(resolvent: Resolvent, forcings: NDArray) -> NDArray:
     return scale[:, None] * vectors[:, kept] / np.sqrt(squares[kept])
 
 
-def beyond(resolvent: Resolvent, basis: NDArray, forcings: NDArray) -> NDArray:
+def beyond(resolvent: Transfer, basis: NDArray, forcings: NDArray) -> NDArray:
     """Return an orthonormal block for what `forcings` add to an orthonormal basis."""
     for _ in range(2):
         if not forcings.shape[1]:
@@ -66,13 +60,13 @@ def beyond(resolvent: Resolvent, basis: NDArray, forcings: NDArray) -> NDArray:
     return forcings
 
 
-def sizes(resolvent: Resolvent, block: NDArray, weigh: Action) -> NDArray:
+def sizes(resolvent: Transfer, block: NDArray, weigh: Action) -> NDArray:
     """Return the weighted norm of each column."""
     squares = np.einsum("ij,ij->j", block.conj(), weigh(block)).real
     return np.sqrt(np.maximum(resolvent.comm.allreduce(squares), 0))
 
 
-def alignment(resolvent: Resolvent, a: Modes, b: Modes) -> tuple[float, float]:
+def alignment(resolvent: Transfer, a: Modes, b: Modes) -> tuple[float, float]:
     """Return |⟨a, b⟩| / (‖a‖ ‖b‖) for the leading forcings, then for the leading responses."""
     forcing = inner(resolvent.comm, a.forcings[:, 0], resolvent.weigh_input(b.forcings[:, 0]))
     response = inner(resolvent.comm, a.responses[:, 0], resolvent.weigh_output(b.responses[:, 0]))

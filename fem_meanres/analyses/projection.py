@@ -1,5 +1,6 @@
 """The projection method: Algorithm 1 of Bongarzone, Content, Sipp & Leclercq (arXiv:2503.08401)."""
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.modes import Modes, optimal_combinations
 from fem_meanres.analyses.svd import svd
 from fem_meanres.errors import InputError
-from fem_meanres.operators.resolvent import MeanFlowResolvent, Resolvent
+from fem_meanres.transfers.transfer import Transfer
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Projection(Modes):
         return self.reduced[:dimension, :dimension]
 
 
-def project(resolvent: Resolvent, basis: int | NDArray) -> Projection:
+def project(resolvent: Transfer, basis: int | NDArray) -> Projection:
     """Find the optimal forcings within a subspace, with no adjoint of the unsteady flow.
 
     Args:
@@ -49,20 +50,18 @@ def project(resolvent: Resolvent, basis: int | NDArray) -> Projection:
             independent forcings.
     """
     # 1. The input subspace.
-    if isinstance(basis, int | np.integer):
-        if resolvent.inputs.size != resolvent.linearisation.inputs.size:
+    if np.ndim(basis) == 0:
+        mean_flow = resolvent.about_mean_flow()
+        if mean_flow.inputs.size != resolvent.inputs.size:
             raise InputError("Mean-flow modes have one harmonic. Give a block of forcings instead.")
-        mean_flow = MeanFlowResolvent(
-            resolvent.linearisation, resolvent.omega, discount=resolvent.s.real
-        )
-        basis = svd(mean_flow, int(basis)).forcings
+        basis = svd(mean_flow, operator.index(basis)).forcings
         del mean_flow
     psi = _orthonormal_in_order(resolvent, np.asarray(basis))
     # 2. The mean responses to it, all at once.
     return reduce(resolvent, psi, resolvent.apply(psi))
 
 
-def reduce(resolvent: Resolvent, psi: NDArray, Y: NDArray) -> Projection:
+def reduce(resolvent: Transfer, psi: NDArray, Y: NDArray) -> Projection:
     """Finish a projection, given orthonormal forcings and their responses."""
     # 3. The reduced problem Ŷᴴ M_y Ŷ γ = λ² γ, and 4. the modes Ψγ and Ŷγ/λ.
     modes, gamma = optimal_combinations(resolvent, psi, Y, psi.shape[1])
@@ -70,7 +69,7 @@ def reduce(resolvent: Resolvent, psi: NDArray, Y: NDArray) -> Projection:
     return Projection(modes.gains, modes.forcings, modes.responses, psi, reduced, gamma)
 
 
-def _orthonormal_in_order(resolvent: Resolvent, basis: NDArray) -> NDArray:
+def _orthonormal_in_order(resolvent: Transfer, basis: NDArray) -> NDArray:
     """Orthonormalise in M_f such that the first d columns keep their span, for every d."""
     rows = resolvent.inputs.local_size
     if resolvent.comm.allreduce(basis.ndim != 2 or len(basis) != rows or not basis.shape[1]):

@@ -16,8 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from slepc4py import SLEPc
 
-from fem_meanres.algebra.local import Operator
+from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.matrices import shell
+from fem_meanres.algebra.options import EIGEN_PREFIX
 from fem_meanres.analyses.eigenproblem import Eigenproblem, Pairs
 from fem_meanres.analyses.slepc import eigenpairs
 from fem_meanres.analyses.spectrum import Band
@@ -172,6 +173,7 @@ def _outside_the_circle(problem: Eigenproblem, pole: complex, adjoint: bool) -> 
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     eps.setDimensions(1, min(_VECTORS, problem.space.size))
     eps.setTolerances(problem.tolerance, _MOST_RESTARTS)
+    eps.setOptionsPrefix(f"{EIGEN_PREFIX}far_")
     settled = False
 
     def watch(_: SLEPc.EPS, restarts: int, converged: int, ritz: NDArray, errors: NDArray) -> None:

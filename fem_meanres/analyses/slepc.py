@@ -19,6 +19,7 @@ def eigenpairs(eps: SLEPc.EPS, count: int, start: NDArray, what: str) -> tuple[N
     eps.setInitialSpace(vector.copy())
     eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
     try:
+        eps.setFromOptions()
         eps.solve()
         found = eps.getConverged()
         if found < count:

@@ -7,19 +7,20 @@ from numpy.typing import NDArray
 from slepc4py import SLEPc
 
 from fem_meanres.algebra.matrices import shell
+from fem_meanres.algebra.options import SVD_PREFIX
 from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.block_lanczos import leading_modes, random_witnesses
-from fem_meanres.analyses.modes import Modes, beyond, input_scale, optimal_combinations, sizes
+from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
 from fem_meanres.analyses.slepc import eigenpairs
 from fem_meanres.errors import InputError
-from fem_meanres.operators.resolvent import MeanFlowResolvent, Resolvent
+from fem_meanres.transfers.transfer import Transfer
 
 _RUNNERS_UP = 0.05  # their weight in a warm start, where the first mode has 1
 _STEERING = 100  # how much looser than a forward solve an adjoint one may be
 
 
 def svd(
-    resolvent: Resolvent, modes: int = 1, *, start: Modes | None = None, tolerance: float = 1e-6
+    resolvent: Transfer, modes: int = 1, *, start: Modes | None = None, tolerance: float = 1e-6
 ) -> Modes:
     """Return the leading gains and modes of any resolvent that has an adjoint.
 
@@ -35,7 +36,7 @@ def svd(
     if space.size <= 2 * modes + 10:  # as quick to take every forcing there is
         everything = space.take(np.eye(space.size, dtype=complex))
         return _best(resolvent, beyond(resolvent, everything[:, :0], everything), modes)
-    if isinstance(resolvent, MeanFlowResolvent):
+    if resolvent.is_cheap:
         found = _best(resolvent, _krylov_schur(resolvent, modes, min(tolerance, 1e-8)), modes)
         if modes == 1 or not _largest_beyond(resolvent, found) > (1 + tolerance) * found.gains[-1]:
             return found
@@ -46,13 +47,14 @@ def svd(
     return _warm_started(resolvent, start, tolerance)
 
 
-def _rough_mean_flow_modes(resolvent: Resolvent, modes: int) -> Modes:
-    lin = resolvent.linearisation
-    mean_flow = MeanFlowResolvent(lin, resolvent.omega, discount=resolvent.s.real)
-    return randomized_svd(mean_flow, min(modes, lin.inputs.size), oversampling=2, tolerance=1e-2)
+def _rough_mean_flow_modes(resolvent: Transfer, modes: int) -> Modes:
+    mean_flow = resolvent.about_mean_flow()
+    return randomized_svd(
+        mean_flow, min(modes, mean_flow.inputs.size), oversampling=2, tolerance=1e-2
+    )
 
 
-def check_count(resolvent: Resolvent, modes: int) -> None:
+def check_count(resolvent: Transfer, modes: int) -> None:
     if not 1 <= modes <= resolvent.inputs.size:
         raise InputError(
             f"Cannot compute {modes} modes: the forcing has {resolvent.inputs.size} unknowns. "
@@ -60,18 +62,18 @@ def check_count(resolvent: Resolvent, modes: int) -> None:
         )
 
 
-def _best(resolvent: Resolvent, forcings: NDArray, modes: int) -> Modes:
+def _best(resolvent: Transfer, forcings: NDArray, modes: int) -> Modes:
     return optimal_combinations(resolvent, forcings, resolvent.apply(forcings), modes)[0]
 
 
-def _pulled_back(resolvent: Resolvent, responses: NDArray) -> NDArray:
+def _pulled_back(resolvent: Transfer, responses: NDArray) -> NDArray:
     """Multiply by M_f⁻¹RᴴM_y, the adjoint of R in the two norms."""
     return resolvent.unweigh_input(resolvent.apply_adjoint(resolvent.weigh_output(responses)))
 
 
-def _krylov_schur(resolvent: Resolvent, modes: int, tolerance: float) -> NDArray:
+def _krylov_schur(resolvent: Transfer, modes: int, tolerance: float) -> NDArray:
     """For an operator that is cheap to apply: converge the modes tightly."""
-    space, scale = resolvent.inputs, input_scale(resolvent)  # SLEPc measures in the Euclidean norm
+    space, scale = resolvent.inputs, resolvent.input_scale()  # SLEPc measures in the Euclidean norm
     eps = SLEPc.EPS().create(space.comm)
     eps.setOperators(
         shell(space, lambda x: scale * _pulled_back(resolvent, resolvent.apply(x / scale)))
@@ -79,11 +81,12 @@ def _krylov_schur(resolvent: Resolvent, modes: int, tolerance: float) -> NDArray
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     eps.setDimensions(modes, min(2 * modes + 10, space.size))
     eps.setTolerances(tolerance, 300)
+    eps.setOptionsPrefix(SVD_PREFIX)
     _, forcings = eigenpairs(eps, modes, space.random(1, seed=1), "gains")
     return beyond(resolvent, forcings[:, :0], forcings[:, :modes] / scale)
 
 
-def _largest_beyond(resolvent: Resolvent, found: Modes) -> float:
+def _largest_beyond(resolvent: Transfer, found: Modes) -> float:
     """Return a lower bound on the largest gain outside some modes, from a few Lanczos steps."""
     basis, f = found.forcings, random_witnesses(resolvent, 1, seed=2)
     responses = [found.responses[:, :0]]
@@ -95,7 +98,7 @@ def _largest_beyond(resolvent: Resolvent, found: Modes) -> float:
     return float(optimal_combinations(resolvent, fresh, np.hstack(responses), 1)[0].gains[0])
 
 
-def _warm_started(resolvent: Resolvent, start: Modes, tolerance: float) -> Modes:
+def _warm_started(resolvent: Transfer, start: Modes, tolerance: float) -> Modes:
     """For an operator that is dear: begin at the response, which changes less than the forcing."""
     copies = resolvent.outputs.size // resolvent.comm.allreduce(len(start.responses))
     weights = np.where(np.arange(len(start.gains)) == 0, 1, _RUNNERS_UP)
@@ -112,7 +115,7 @@ class _Steering:
     smaller.
     """
 
-    def __init__(self, resolvent: Resolvent) -> None:
+    def __init__(self, resolvent: Transfer) -> None:
         self._resolvent = resolvent
         self._seen = np.empty((resolvent.outputs.local_size, 0), complex)
         self._images = np.empty((resolvent.inputs.local_size, 0), complex)
@@ -137,7 +140,7 @@ class _Steering:
 
 
 def randomized_svd(
-    resolvent: Resolvent,
+    resolvent: Transfer,
     modes: int = 1,
     *,
     seed: int = 0,

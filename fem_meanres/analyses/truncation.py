@@ -14,15 +14,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.local import multiplier
+from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.lu import LU
-from fem_meanres.algebra.matrices import rows_of, whole_matrix
-from fem_meanres.algebra.scaling import Scales
+from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.analyses.eigenproblem import DENSE
 from fem_meanres.errors import ConvergenceError
+from fem_meanres.linear.pencils import hill_pencil
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.phase import times_mass
 
 _SAFETY = 3  # for the higher orders, in which the outer harmonics scatter into each other
 _SLIGHT = 0.02  # a harmonic with less than this share of the largest ‖lₙ‖ ‖rₙ‖ is not worth an LU
@@ -35,15 +34,15 @@ def truncation_errors(
     values: NDArray,
     direct: NDArray,
     adjoint: NDArray,
-    scales: Scales,
 ) -> NDArray[np.float64]:
-    """Return a few times Σ |δλₙ| for each eigenvalue. `scales` balance one harmonic's block."""
+    """Return a few times Σ |δλₙ| for each eigenvalue."""
     orders, spilt = _spilt(lin, harmonics, direct, adjoint=False)
     if not len(orders):
         return np.zeros(len(values))
+    pencil = hill_pencil(lin, harmonics)
     gathered = _spilt(lin, harmonics, adjoint, adjoint=True)[1]
-    overlaps = lin.comm.allreduce(np.einsum("ik,ik->k", adjoint.conj(), times_mass(lin, direct)))
-    scatter = (_dense if lin.states.size <= DENSE else _sparse)(lin, scales)
+    overlaps = lin.comm.allreduce(np.einsum("ik,ik->k", adjoint.conj(), pencil.times_mass(direct)))
+    scatter = (_dense if lin.states.size <= DENSE else _sparse)(pencil.mean)
     omega, moves = lin.require(harmonics), np.empty(len(values))
     for j, value in enumerate(values):
         shifts = value + omega * (_DETUNING + 1j * orders)
@@ -76,30 +75,28 @@ type _Scatter = Callable[[NDArray, NDArray, NDArray], float]
 """Σ |lₙᴴ (sₙM − Ĵ₀)⁻¹ rₙ|, from the sₙ and a row of lₙ and of rₙ for each."""
 
 
-def _dense(lin: Linearisation, scales: Scales) -> _Scatter:
-    space = lin.states
-    balance = space.gather(scales.rows)
-    mass, mean = (
-        balance[:, None] * whole_matrix(matrix, space, space).toarray()
-        for matrix in (lin.mass, lin.jacobians[0])
-    )
+def _dense(block: SteadyPencil) -> _Scatter:
+    space, identity = block.space, block.space.take(np.eye(block.space.size))
+    balance = space.gather(block.rates.scales.rows)
+    mass = balance[:, None] * space.gather(block.times_mass(identity))
+    at_zero = balance[:, None] * space.gather(block.multiply(0, identity))
 
     def scatter(shifts: NDArray, left: NDArray, right: NDArray) -> float:
         left, right = space.gather(left.T).T, balance * space.gather(right.T).T
-        answers = np.linalg.solve(shifts[:, None, None] * mass - mean, right[..., None])[..., 0]
+        answers = np.linalg.solve(shifts[:, None, None] * mass + at_zero, right[..., None])[..., 0]
         return float(abs((left.conj() * answers).sum(axis=1)).sum())
 
     return scatter
 
 
-def _sparse(lin: Linearisation, scales: Scales) -> _Scatter:
-    comm, mass, mean = lin.comm, rows_of(lin.mass), rows_of(lin.jacobians[0])
+def _sparse(block: SteadyPencil) -> _Scatter:
+    comm, scales = block.space.comm, block.rates.scales
 
     def scatter(shifts: NDArray, left: NDArray, right: NDArray) -> float:
         sizes = norms(comm, (scales.columns * left).T) * norms(comm, (scales.rows * right).T)
         total = 0.0
         for n in np.flatnonzero(sizes > _SLIGHT * sizes.max()):
-            answer = LU(comm, shifts[n] * mass - mean).solve(right[n])
+            answer = LU(comm, block.rows(shifts[n])).solve(right[n])
             total += float(abs(inner(comm, left[n], answer)))
         return total
 

@@ -7,10 +7,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.gmres import gmres
-from fem_meanres.algebra.local import Operator, multiplier
+from fem_meanres.algebra.halo import Operator, multiplier
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.memory import krylov_capacity
-from fem_meanres.algebra.periodic import PeriodicMatrix, strong_couplings, sweep
+from fem_meanres.algebra.pencil import SteadyPencil
+from fem_meanres.algebra.periodic_matrix import PeriodicMatrix, strong_couplings, sweep
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root
@@ -129,9 +130,7 @@ class Balance:
         if self._factors and change < _STALE * size:
             return
         self._factors, self._factored_at = {}, mean.copy()
-        mass, mean_jacobian = self.system.mass, jacobian.coefficient(0)
+        pencil = SteadyPencil(self.system.space, self.system.mass, jacobian.coefficient(0))
         for n in range(len(self._orders)):
             # The mean's block is the worst conditioned, so it alone is kept in double precision.
-            self._factors[n] = LU(
-                self.comm, 1j * n * omega * mass - mean_jacobian, single=n > 0
-            ).solve
+            self._factors[n] = LU(self.comm, pencil.rows(1j * n * omega), single=n > 0).solve

@@ -15,7 +15,6 @@ from fem_meanres.errors import InputError
 from fem_meanres.inputs.case import checked
 from fem_meanres.inputs.schema import STEADY_KINDS, Analysis, Solver
 from fem_meanres.linearisation import Linearisation, linearise
-from fem_meanres.operators.marching import Stepper
 from fem_meanres.parallel import in_step
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free, claimed
@@ -28,6 +27,7 @@ from fem_meanres.study.tasks import Worker, harmonics_needed, numerics
 from fem_meanres.study.viewer import Viewer, describe_flow
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.system import System
+from fem_meanres.transfers.marched import Stepper
 
 
 def analyse(

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.space import Space
-from fem_meanres.analyses.stability import eigenvalues
+from fem_meanres.analyses.eigenvalues import eigenvalues
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import driven_flow
 from fem_meanres.baseflow.limit_cycle import limit_cycle

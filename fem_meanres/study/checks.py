@@ -2,7 +2,7 @@
 
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.schema import STEADY_KINDS, Analysis
-from fem_meanres.operators.resolvent import refuse_pole
+from fem_meanres.transfers.resolvent import refuse_pole
 
 
 def check_poles(analysis: Analysis, self_sustained: bool, base_omega: float | None = None) -> None:

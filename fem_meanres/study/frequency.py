@@ -14,11 +14,11 @@ from fem_meanres.analyses.projection import project
 from fem_meanres.analyses.svd import randomized_svd, svd
 from fem_meanres.inputs.schema import Analysis, Solver
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.marching import MarchingResolvent, SteppedResolvent, Stepper
-from fem_meanres.operators.periodic import HarmonicResolvent, MeanResolvent, NeumannResolvent
-from fem_meanres.operators.resolvent import MeanFlowResolvent, MeanJacobianResolvent, Resolvent
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
+from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent, Stepper
+from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent, Resolvent
+from fem_meanres.transfers.sidebands import HarmonicResolvent, MeanResolvent, NeumannResolvent
 
 _SHOWN_DIMENSIONS = (1, 5, 10, 20, 30)  # at which a projection's optimal forcing is kept
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from fem_meanres.algebra.memory import GB, available, factor_entries
+from fem_meanres.algebra.memory import GB, available, lu_bytes
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
 from fem_meanres.inputs.schema import STEADY_KINDS
-from fem_meanres.operators.planning import direct_memory
+from fem_meanres.registry import SOLVERS
+from fem_meanres.solvers.policy import FRUGAL
+from fem_meanres.solvers.solver import Shape
 
 _PER_RANK = 0.3 * GB  # the libraries
 _LEAST_VECTORS = 40  # of GMRES, which takes more if there is room
@@ -36,10 +38,7 @@ def size_of(setting: Setting, swirling: bool = False) -> Size:
 
 
 def _factors(size: Size, single: bool) -> float:
-    """The bytes of one LU, with the copies of its matrix that PETSc and MUMPS keep."""
-    return (
-        factor_entries(size.unknowns, size.nonzeros) * (10 if single else 20) + 36 * size.nonzeros
-    )
+    return lu_bytes(size.unknowns, size.nonzeros, single)
 
 
 def base_flow_memory(setting: Setting) -> float:
@@ -61,9 +60,10 @@ def analysis_memory(setting: Setting) -> float:
     if set(analysis.kinds) - set(STEADY_KINDS):
         total += blocks * 36 * size.nonzeros  # the Ĵₙ, and their samples in time
         if analysis.method == "hill":
-            total += blocks * (_factors(size, single=True) + _LEAST_VECTORS * 32 * size.unknowns)
-        if setting.case.solver.method == "direct":
-            total += direct_memory(size.unknowns, size.nonzeros, analysis.harmonics)
+            method = setting.case.solver.method
+            solver = SOLVERS[FRUGAL if method == "auto" else method]
+            total += solver.memory(Shape(size.unknowns, size.nonzeros, blocks), single=True)
+            total += blocks * _LEAST_VECTORS * 32 * size.unknowns
     return total
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_meanres.analyses.eigenvalues import adjoint_modes, eigenvalues
 from fem_meanres.analyses.floquet import OFF_THE_AXIS, floquet
 from fem_meanres.analyses.spectrum import Band
-from fem_meanres.analyses.stability import adjoint_modes, eigenvalues
 from fem_meanres.inputs.schema import Analysis, Solver
 from fem_meanres.linearisation import Linearisation
 from fem_meanres.results.records import Record

@@ -9,11 +9,11 @@ from typing import Any
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.inputs.schema import STEADY_KINDS, Analysis, Solver
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.marching import Stepper
 from fem_meanres.results.records import Store, digest
 from fem_meanres.study.frequency import Frequency
 from fem_meanres.study.spectra import spectrum_record
 from fem_meanres.study.viewer import Viewer
+from fem_meanres.transfers.marched import Stepper
 
 # The keys of [analysis] on which each kind depends. A change to any other keeps its records.
 _GAIN = ("modes", "discount")

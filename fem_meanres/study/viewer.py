@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.local import multiplier
+from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.space import inner
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fem_meanres.algebra.local import Halo, Operator, multiplier
+from fem_meanres.algebra.halo import Halo, Operator, multiplier
 from fem_meanres.algebra.matrices import Rows, on_one_pattern, with_values
 
 _WEAK = 3e-4  # couplings below this fraction of their row's largest entry hardly help a sweep
@@ -106,3 +106,12 @@ def sweep(
         if real:
             solved[-n] = solved[n].conj() if n else solved[n].real
     return solved
+
+
+def stacked_sweep(
+    solvers: Mapping[int, Operator], couplings: Mapping[int, Operator], b: NDArray, adjoint: bool
+) -> NDArray:
+    """Sweep over a block that holds its harmonics end to end, in the order of `solvers`."""
+    blocks = dict(zip(solvers, np.split(b, len(solvers)), strict=True))
+    solved = sweep(blocks, solvers, couplings, adjoint)
+    return np.concatenate([solved[n] for n in solvers])

@@ -7,15 +7,16 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.local import Halo, multiplier
+from fem_meanres.algebra.halo import Halo
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply, on_one_pattern, rows_of
 from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.linear.pencils import mean_jacobian_pencil
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.hill import Effort, scales_of
-from fem_meanres.operators.resolvent import Resolvent, refuse_pole
 from fem_meanres.parallel import together
+from fem_meanres.solvers.effort import Effort
+from fem_meanres.transfers.resolvent import Resolvent, refuse_pole
 
 type Stepper = Callable[[NDArray, Callable[[float], NDArray], float, float], NDArray]
 
@@ -48,7 +49,7 @@ class _Averaged(Resolvent):
         refuse_pole(linearisation.phase_mode is not None, omega / linearisation.omega, discount)
         self.steps, self.periods, self.tolerance = steps, periods, tolerance
         self.dt = 2 * np.pi / (linearisation.omega * steps)
-        self.effort = Effort("marching")
+        self.effort, self._pencil = Effort("marching"), mean_jacobian_pencil(linearisation)
 
     def _envelopes(self, b: NDArray, adjoint: bool) -> Iterator[NDArray]:
         """Yield z after each step, from rest."""
@@ -67,7 +68,7 @@ class _Averaged(Resolvent):
     def _settled(self, b: NDArray, adjoint: bool, orders: NDArray) -> NDArray:
         """March period after period, and return the envelope's harmonics once it repeats."""
         envelopes = self._envelopes(b, adjoint)
-        units = scales_of(self.linearisation).of_equations(not adjoint)  # of the unknowns
+        units = self._pencil.rates.scales.of_equations(not adjoint)  # of the unknowns
         last, changes = np.zeros_like(b), []
         for period in range(1, self.periods + 1):
             series = np.zeros((len(orders), *b.shape), complex)
@@ -129,10 +130,7 @@ class MarchingResolvent(_Averaged):
 
     @cached_property
     def _factors(self) -> LU:
-        lin = self.linearisation
-        return LU(
-            self.comm, (1.5 / self.dt + self.s) * rows_of(lin.mass) - rows_of(lin.jacobians[0])
-        )
+        return LU(self.comm, self._pencil.rows(1.5 / self.dt + self.s))
 
     def _fluctuations(self, steps: NDArray) -> Iterator[Callable[[NDArray, bool], NDArray]]:
         halo, weights, table = self._series
@@ -141,7 +139,7 @@ class MarchingResolvent(_Averaged):
                 yield partial(halo.multiply, halo.matrix(values))
 
     def _envelopes(self, b: NDArray, adjoint: bool) -> Iterator[NDArray]:
-        mass = multiplier(self.comm, rows_of(self.linearisation.mass))
+        mass = self._pencil.times_mass
         z = older = scattered = np.zeros_like(b)
         for fluctuation in self._fluctuations(
             np.arange(1, self.steps + 1) * (-1 if adjoint else 1)

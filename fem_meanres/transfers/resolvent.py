@@ -1,4 +1,4 @@
-"""What every resolvent offers, and the two that need only one LU."""
+"""What every resolvent shares, and the two that need only one LU."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -6,24 +6,28 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply, rows_of
+from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.space import Space, norms
 from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.linear.pencils import mean_flow_pencil, mean_jacobian_pencil
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.hill import Effort, scales_of
+from fem_meanres.solvers.effort import Effort
+
+_CHECKED_SOLVES = 4  # the factors do not change, so the first solves vouch for all
+_LARGEST_RESIDUAL = 1e-5  # an LU leaves 1e-12 or so, unless the matrix is all but singular
 
 
 class Resolvent(ABC):
-    """A linear map R from forcings to responses at s = discount + iω.
-
-    It acts on blocks: arrays of this rank's entries, with a column for each forcing.
-    """
+    """The `Transfer` C (…)⁻¹ B of a linearisation at s = discount + iω."""
 
     effort: Effort
+    is_cheap = False
     _copies = 1  # how many harmonics a forcing has
 
     def __init__(self, linearisation: Linearisation, omega: float, discount: float = 0.0) -> None:
@@ -78,6 +82,13 @@ class Resolvent(ABC):
         """Let iterative solves stop at `factor` times their tolerance, for a while."""
         yield
 
+    def about_mean_flow(self) -> "MeanFlowResolvent":
+        return MeanFlowResolvent(self.linearisation, self.omega, discount=self.s.real)
+
+    def input_scale(self) -> NDArray:
+        diagonal = self.linearisation.input_weight.getDiagonal().array.real
+        return np.tile(diagonal**0.5, self._copies)[:, None]
+
     def weigh_input(self, forcings: NDArray) -> NDArray:
         """Return M_f f."""
         return self._each(partial(multiply, self.linearisation.input_weight), forcings)
@@ -98,21 +109,22 @@ class Resolvent(ABC):
 class MeanFlowResolvent(Resolvent):
     """C (sM − J(Q̄))⁻¹ B: the resolvent of the equations linearised about the mean flow."""
 
+    is_cheap = True
+
     def __init__(
         self, linearisation: Linearisation, omega: float, *, discount: float = 0.0
     ) -> None:
         super().__init__(linearisation, omega, discount)
         self.effort = Effort("direct")
 
-    @property
-    def _jacobian(self) -> PETSc.Mat:
-        return self.linearisation.mean_flow_jacobian
+    @cached_property
+    def pencil(self) -> SteadyPencil:
+        return mean_flow_pencil(self.linearisation)
 
     @cached_property
     def _factors(self) -> LU:
-        matrix = self.s * rows_of(self.linearisation.mass) - rows_of(self._jacobian)
         try:
-            return LU(self.comm, matrix)
+            return LU(self.comm, self.pencil.rows(self.s))
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"{error} If s = {self.s:.6g} is an eigenvalue, move it or add a discount."
@@ -120,20 +132,27 @@ class MeanFlowResolvent(Resolvent):
 
     def invert(self, b: NDArray, adjoint: bool) -> NDArray:
         x, residual = self._factors.solve(b, adjoint), 0.0
-        if self.effort.solves < 4:  # the factors do not change, so the first solves vouch for all
-            inertia = (self.s.conjugate() if adjoint else self.s) * multiply(
-                self.linearisation.mass, x, adjoint
-            )
-            weights = scales_of(self.linearisation).of_equations(adjoint)
-            left = norms(self.comm, weights * (b - inertia + multiply(self._jacobian, x, adjoint)))
-            residual = float(np.max(left / np.maximum(norms(self.comm, weights * b), 1e-300)))
-            if not residual < 1e-5:
+        if self.effort.solves < _CHECKED_SOLVES:
+            residual = self._residual(b, x, adjoint)
+            if not residual < _LARGEST_RESIDUAL:
                 raise ConvergenceError(
                     f"The resolvent at s = {self.s:.6g} is too close to singular: its LU leaves a "
                     f"relative residual of {residual:.1e}. Move the frequency or add a discount."
                 )
         self.effort.add(b.shape[1], 0, residual)
         return x
+
+    def _residual(self, b: NDArray, x: NDArray, adjoint: bool) -> float:
+        """Return the relative residual: the balanced one, if the plain one may be round-off."""
+        left = b - self.pencil.multiply(self.s, x, adjoint)
+        if (plain := _largest_ratio(self.comm, left, b)) < _LARGEST_RESIDUAL:
+            return plain
+        weights = self.pencil.rates.scales.of_equations(adjoint)
+        return _largest_ratio(self.comm, weights * left, weights * b)
+
+
+def _largest_ratio(comm: MPI.Comm, above: NDArray, below: NDArray) -> float:
+    return float(np.max(norms(comm, above) / np.maximum(norms(comm, below), 1e-300)))
 
 
 class MeanJacobianResolvent(MeanFlowResolvent):
@@ -142,9 +161,9 @@ class MeanJacobianResolvent(MeanFlowResolvent):
     It equals the mean-flow resolvent when the equations are quadratic.
     """
 
-    @property
-    def _jacobian(self) -> PETSc.Mat:
-        return self.linearisation.jacobians[0]
+    @cached_property
+    def pencil(self) -> SteadyPencil:
+        return mean_jacobian_pencil(self.linearisation)
 
 
 def refuse_pole(self_sustained: bool, ratio: float, discount: float) -> None:

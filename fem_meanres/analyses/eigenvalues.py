@@ -1,20 +1,19 @@
 """Eigenvalues of steady and mean flows."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 
-from fem_meanres.algebra.local import Operator
+from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.lu import LU
-from fem_meanres.algebra.matrices import multiply, rows_of
-from fem_meanres.algebra.scaling import rates_of
+from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.analyses.eigenproblem import Eigenproblem, Pairs
 from fem_meanres.analyses.search import Search, checked_shifts
 from fem_meanres.analyses.spectrum import WHOLE_PLANE, Spectrum, ranking
 from fem_meanres.errors import ConvergenceError
+from fem_meanres.linear.pencils import mean_flow_pencil
 from fem_meanres.linearisation import Linearisation
 
 _GUESS = 0.1  # of a shift's frequency: how far off a good guess of an oscillation's may be
@@ -33,8 +32,9 @@ def eigenvalues(
     They are those of the steady or the mean flow. With `adjoint`, the vectors are the left ones:
     Jᴴ w = λ* Mᴴ w, listed under the same λ.
     """
-    problem, centres = _problem_of(linearisation, tolerance), checked_shifts(shifts, count)
-    is_real = not any(np.iscomplexobj(rows_of(m)) for m in _matrices(linearisation))
+    pencil, centres = mean_flow_pencil(linearisation), checked_shifts(shifts, count)
+    problem = _problem_of(pencil, tolerance)
+    is_real = np.isrealobj(pencil.mass) and np.isrealobj(pencil.jacobian)
     search = Search(problem, is_real, adjoint)
     if problem.is_small(count):
         everything = problem.everything()[adjoint]
@@ -61,7 +61,7 @@ def eigenvalues(
 
 def adjoint_modes(linearisation: Linearisation, values: NDArray) -> NDArray:
     """Return a left eigenvector for each of these eigenvalues."""
-    problem = _problem_of(linearisation, 1e-10)
+    problem = _problem_of(mean_flow_pencil(linearisation), 1e-10)
     if problem.is_small(len(values)):
         found = problem.everything()[1]
         chosen = linear_sum_assignment(abs(values[:, None] - found.values))[1]
@@ -71,25 +71,11 @@ def adjoint_modes(linearisation: Linearisation, values: NDArray) -> NDArray:
     return problem.modes(np.hstack(vectors), adjoint=True)
 
 
-def _matrices(lin: Linearisation) -> tuple:
-    return lin.mass, lin.mean_flow_jacobian
-
-
-def _problem_of(lin: Linearisation, tolerance: float) -> Eigenproblem:
-    mass, jacobian = map(rows_of, _matrices(lin))
-
+def _problem_of(pencil: SteadyPencil, tolerance: float) -> Eigenproblem:
     def factorise(shift: complex, _: int) -> Operator:
-        return LU(lin.comm, shift * mass - jacobian).solve
+        return LU(pencil.space.comm, pencil.rows(shift)).solve
 
-    times_mass, times_jacobian = (partial(multiply, matrix) for matrix in _matrices(lin))
-    return Eigenproblem(
-        lin.states,
-        times_mass,
-        times_jacobian,
-        factorise,
-        rates_of(lin.comm, mass, jacobian),
-        tolerance,
-    )
+    return Eigenproblem(pencil, factorise, tolerance)
 
 
 def _searched(search: Search, shifts: NDArray, count: int) -> tuple[list[Pairs], list[Pairs]]:

@@ -2,15 +2,17 @@
 
 Complex PETSc stores a real matrix as complex, which doubles its memory and the work of a
 product. The products that the iterative solvers repeat are therefore taken by SciPy on each
-rank's rows, after an exchange of the entries that other ranks own.
+rank's rows, after an exchange of the entries that other ranks own, which PETSc's star forest
+carries out.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from scipy import sparse
 
 from fem_meanres.algebra.matrices import Rows, with_values
@@ -29,9 +31,7 @@ class Halo:
         foreign = (columns < 0) | (columns >= self._owned)
         ghosts, places = np.unique(pattern.indices[foreign], return_inverse=True)
         columns[foreign] = self._owned + places
-        self._splits = np.searchsorted(ghosts, starts[1:-1])
-        wanted = comm.alltoall(np.split(ghosts, self._splits))
-        self._shared = [indices - starts[comm.rank] for indices in wanted]
+        self._forest = None if comm.size == 1 else _star_forest(comm, starts, ghosts)
         indices = pattern.indices if comm.size == 1 else columns.astype(pattern.indices.dtype)
         shape = self._owned, self._owned + len(ghosts)
         self._pattern = sparse.csr_array((pattern.data, indices, pattern.indptr), shape=shape)
@@ -42,16 +42,42 @@ class Halo:
 
     def multiply(self, matrix: sparse.csr_array, x: NDArray, adjoint: bool = False) -> NDArray:
         """Multiply a block by a matrix from `matrix`, or by its conjugate transpose."""
-        if self.comm.size == 1:
+        if not x.shape[1]:
+            return x
+        if self._forest is None:
             return _product(matrix, x, adjoint)
-        if not adjoint:
-            ghosts = self.comm.alltoall([x[indices] for indices in self._shared])
-            return _product(matrix, np.concatenate([x, *ghosts]), False)
-        y = _product(matrix, x, True)
-        parts = self.comm.alltoall(np.split(y[self._owned :], self._splits))
-        for indices, part in zip(self._shared, parts, strict=True):
-            y[indices] += part
-        return y[: self._owned]
+        if adjoint:
+            y = np.ascontiguousarray(_product(matrix, x, True))
+            own, ghosts = y[: self._owned], y[self._owned :]
+            self._forest.reduceBegin(unit := _row_type(y), ghosts, own, MPI.SUM)
+            self._forest.reduceEnd(unit, ghosts, own, MPI.SUM)
+            return own
+        whole = np.empty((matrix.shape[1], x.shape[1]), np.result_type(x, float))
+        own, ghosts = whole[: self._owned], whole[self._owned :]
+        own[:] = x
+        self._forest.bcastBegin(unit := _row_type(whole), own, ghosts, MPI.REPLACE)
+        self._forest.bcastEnd(unit, own, ghosts, MPI.REPLACE)
+        return _product(matrix, whole, False)
+
+
+def _star_forest(comm: MPI.Comm, starts: NDArray, ghosts: NDArray) -> PETSc.SF:
+    """Link each ghost, given by its global index, to its place on the rank that owns it."""
+    owners = np.searchsorted(starts, ghosts, side="right") - 1
+    places = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
+    forest = PETSc.SF().create(comm)
+    forest.setGraph(starts[comm.rank + 1] - starts[comm.rank], None, places.ravel())
+    forest.setUp()
+    return forest
+
+
+def _row_type(block: NDArray) -> MPI.Datatype:
+    """Return the MPI type of one row, so that all the columns travel in one message."""
+    return _doubles(block.shape[1] * block.itemsize // 8)
+
+
+@cache
+def _doubles(count: int) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(count).Commit()
 
 
 def multiplier(comm: MPI.Comm, rows: Rows) -> Operator:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.matrices import multiply
 from fem_meanres.algebra.space import inner
 from fem_meanres.errors import InputError
+from fem_meanres.linear.pencils import hill_pencil
 from fem_meanres.linearisation import Linearisation
 
 
@@ -20,7 +20,8 @@ class PhaseModes:
         self.comm, self._omega = linearisation.comm, linearisation.require(harmonics)
         V = _copies(centred(linearisation, 2 * harmonics), harmonics)
         W = _copies(adjoint_mode, harmonics)
-        MV, MW = times_mass(linearisation, V), times_mass(linearisation, W, adjoint=True)
+        pencil = hill_pencil(linearisation, harmonics)
+        MV, MW = pencil.times_mass(V), pencil.times_mass(W, adjoint=True)
         scaling = np.linalg.inv(inner(self.comm, W, MV))
         self._sides = {
             False: (V @ scaling, MV @ scaling, W, MW),
@@ -48,15 +49,6 @@ def centred(linearisation: Linearisation, order: int) -> NDArray:
         )
     mode = np.pad(mode[: order + 1], ((0, max(0, order + 1 - len(mode))), (0, 0)))
     return np.concatenate([mode[:0:-1].conj(), mode])
-
-
-def times_mass(linearisation: Linearisation, x: NDArray, adjoint: bool = False) -> NDArray:
-    """Multiply each harmonic of a block by M."""
-    comm = linearisation.comm
-    count = comm.allreduce(len(x)) // linearisation.states.size
-    return np.concatenate(
-        [multiply(linearisation.mass, block, adjoint) for block in np.split(x, count)]
-    )
 
 
 def _copies(series: NDArray, harmonics: int) -> NDArray:

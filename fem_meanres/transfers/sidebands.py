@@ -10,8 +10,8 @@ from fem_meanres.algebra.matrices import multiply
 from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linearisation import Linearisation
-from fem_meanres.operators.hill import HillOperator
-from fem_meanres.operators.resolvent import Resolvent, refuse_pole
+from fem_meanres.solvers.hill_operator import HillOperator
+from fem_meanres.transfers.resolvent import Resolvent, refuse_pole
 
 _MOST_TERMS = 300
 
@@ -151,7 +151,7 @@ class NeumannResolvent(_HillResolvent):
 
     def invert(self, b: NDArray, adjoint: bool) -> NDArray:
         hill, rhs = self.hill, self._placed(b, 0)
-        weights = hill.weights(adjoint)
+        weights = hill.pencil.rates.scales.of_equations(adjoint)
         sizes = np.maximum(norms(self.comm, weights * rhs), 1e-300)
         x, remainder = np.zeros_like(rhs), rhs
         history: list[float] = []

@@ -1,0 +1,1 @@
+"""The linear system about a base flow: its matrices, its pencils and its phase mode."""

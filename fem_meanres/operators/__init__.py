@@ -1,1 +1,0 @@
-"""Resolvent operators, each acting on a block of vectors."""

@@ -1,0 +1,1 @@
+"""Invert a Hill pencil: the methods, the policy that chooses one, and their factors."""

@@ -1,0 +1,119 @@
+"""The Hill pencil at one s, together with its solver."""
+
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fem_meanres.algebra.periodic_matrix import stacked_sweep
+from fem_meanres.algebra.space import inner
+from fem_meanres.errors import InputError
+from fem_meanres.linear.pencils import hill_pencil
+from fem_meanres.linear.phase import PhaseModes, centred
+from fem_meanres.linearisation import Linearisation
+from fem_meanres.solvers.checked import CheckedSolver
+from fem_meanres.solvers.factors import Cache, Factors
+from fem_meanres.solvers.policy import plan
+from fem_meanres.solvers.solver import Shape
+
+_BESIDE_THE_POLE = 0.01  # of ω₀: near enough to precondition well, and far enough to factorise
+
+
+class HillOperator:
+    """s𝓜 − 𝓗, whose block (n, m) is δₙₘ (s + i n ω₀) M − Ĵₙ₋ₘ for |n|, |m| ≤ N_h.
+
+    A vector holds this rank's entries of each harmonic end to end, from n = −N_h up.
+
+    Args:
+        linearisation: The matrices.
+        s: The Laplace variable, iω on the imaginary axis.
+        harmonics: N_h.
+        solver: "gauss-seidel" or "jacobi", the preconditioner of GMRES; "direct", an LU of the
+            whole operator; or "auto".
+        tolerance: On the true relative residual of each solve.
+        columns: How many right-hand sides to expect, which guides "auto".
+        memory: The gigabytes that each rank may use, if not its share of what is free.
+        remove_phase_mode: About a self-sustained flow, solve in the complement of the phase mode.
+    """
+
+    def __init__(
+        self,
+        linearisation: Linearisation,
+        s: complex,
+        harmonics: int,
+        *,
+        solver: str = "auto",
+        tolerance: float = 1e-6,
+        columns: int = 1,
+        memory: float | None = None,
+        remove_phase_mode: bool = False,
+    ) -> None:
+        lin, self.pencil = linearisation, hill_pencil(linearisation, harmonics)
+        if not np.isfinite(s):
+            raise InputError(f"The frequency must be a finite number, and s is {s}.")
+        self.linearisation, self.s, self.tolerance = lin, complex(s), tolerance
+        self.comm, self.space = lin.comm, self.pencil.space
+        self.harmonics, self.orders, self.split = harmonics, self.pencil.orders, self.pencil.split
+        shape = Shape(lin.states.size, lin.jacobians[0].getInfo()["nz_used"], len(self.orders))
+        self._cache = lin.remembered("factors", harmonics, Cache)
+        chosen = plan(self.comm, shape, solver, columns, memory)
+        self._solver = CheckedSolver(self.pencil, self.s, chosen, self._cache)
+        self.effort = self._solver.effort
+        self._phase = None
+        if remove_phase_mode:
+            build = partial(_phase_modes, lin, harmonics, tolerance)
+            self._phase = lin.remembered("phase", (harmonics, tolerance), build)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The operator as a nest matrix, whose blocks along each diagonal are one matrix."""
+        return self.pencil.matrix(self.s)
+
+    def multiply(self, x: NDArray, adjoint: bool = False) -> NDArray:
+        """Return the product with a block, or that of the conjugate transpose."""
+        return self.pencil.multiply(self.s, x, adjoint)
+
+    def solve(self, b: NDArray, adjoint: bool = False) -> NDArray:
+        """Solve with the operator, or with its conjugate transpose, for each column of a block."""
+        if b.ndim == 1:
+            return self.solve(b[:, None], adjoint)[:, 0]
+        return np.hstack(
+            [self._solve(batch.astype(complex, copy=False), adjoint) for batch in self.batches(b)]
+        )
+
+    def batches(self, block: NDArray) -> list[NDArray]:
+        """Split a block into as many columns as there is room to solve at once."""
+        return np.array_split(block, -(-block.shape[1] // self._solver.plan.batch), axis=1)
+
+    def _solve(self, b: NDArray, adjoint: bool) -> NDArray:
+        if (phase := self._phase) is None:
+            return self._solver.solve(self.multiply, b, adjoint, self.tolerance)
+
+        def without_poles(x: NDArray, adjoint: bool) -> NDArray:
+            return self.multiply(x, adjoint) + phase.shift(x, adjoint)
+
+        b = phase.clean_forcing(b, adjoint)
+        x = self._solver.solve(without_poles, b, adjoint, self.tolerance)
+        return phase.clean_response(x, adjoint)
+
+    def invert_diagonal(self, b: NDArray, adjoint: bool = False) -> NDArray:
+        """Apply the resolvent of the mean Jacobian to each sideband."""
+        blocks = Factors(self.pencil, single=False, cache=self._cache).of_blocks(self.s)
+        return stacked_sweep(blocks, {}, b, adjoint)
+
+
+def _phase_modes(lin: Linearisation, harmonics: int, tolerance: float) -> PhaseModes:
+    """Find the adjoint phase mode w from (u uᴴ − 𝓗ᴴ) w = u, where u is 𝓜ᴴ times the direct one."""
+    if harmonics < 1:
+        raise InputError("Removing the phase mode needs `harmonics` of at least 1.")
+    pencil, mode = hill_pencil(lin, harmonics), centred(lin, harmonics).reshape(-1, 1)
+    u = pencil.times_mass(mode, adjoint=True)
+    weight = pencil.omega / abs(inner(lin.comm, u, mode))  # moves the zero eigenvalue to about ω₀
+
+    def regular(w: NDArray, adjoint: bool) -> NDArray:
+        return pencil.multiply(0, w, adjoint) + weight * u @ inner(lin.comm, u, w)
+
+    near = HillOperator(lin, _BESIDE_THE_POLE * pencil.omega, harmonics)
+    w = near._solver.solve(regular, u, True, tolerance)
+    return PhaseModes(lin, harmonics, pencil.split(w)[..., 0])

@@ -1,0 +1,80 @@
+"""Choose how to invert a Hill pencil, from its size, its right-hand sides and the memory."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+from fem_meanres.algebra.memory import GB, available, krylov_capacity
+from fem_meanres.errors import InputError
+from fem_meanres.registry import SOLVERS
+from fem_meanres.solvers.solver import LONE_COLUMN, Shape, Solver
+
+FRUGAL, STURDY = "gauss-seidel", "direct"  # the solvers of last resort, for memory and for failure
+_SMALL = 20_000  # unknowns of a Hill pencil that a double-precision LU dispatches at once
+_FOR_FACTORS = 0.7  # of the memory; the rest is for the Krylov vectors
+_SOLVES_TO_COME = 5  # after an SVD's first, typically
+
+
+@dataclass(frozen=True)
+class Plan:
+    solver: Solver
+    single: bool
+    """Whether the factors are in single precision."""
+    capacity: int
+    """The Krylov vectors to hold."""
+    batch: int
+    """The right-hand sides to solve at once."""
+    may_go_direct: bool
+    patience: float
+    """The GMRES steps of one solve beyond which an LU of the whole pencil would be cheaper."""
+
+    def sturdier(self) -> "Plan | None":
+        """Return what to try if this plan fails."""
+        return replace(self, single=False) if self.single else self._direct()
+
+    def quicker(self, steps: float) -> "Plan | None":
+        """Return what to go on with, if a solve that took this many steps was too slow."""
+        return self._direct() if steps > self.patience else None
+
+    def _direct(self) -> "Plan | None":
+        if self.solver.name == STURDY or not self.may_go_direct:
+            return None
+        return replace(self, solver=SOLVERS[STURDY])
+
+    def __str__(self) -> str:
+        return f"{self.solver.name} with {'single' if self.single else 'double'}-precision factors"
+
+
+def plan(comm: MPI.Comm, shape: Shape, method: str, columns: int, memory: float | None) -> Plan:
+    """Return the plan for about `columns` solves, with `memory` gigabytes on each rank."""
+    if method not in (known := ["auto", *SOLVERS.names()]):
+        raise InputError(f"`solver` must be one of {', '.join(known)}, not {method!r}.")
+    budget = available(comm) if memory is None else memory * GB
+    is_small = shape.blocks * shape.unknowns <= _SMALL
+
+    def fits(solver: Solver) -> bool:
+        """Even in double precision, to which a failure would turn."""
+        return solver.memory(shape, single=False) < _FOR_FACTORS * budget * comm.size
+
+    if method != "auto":
+        solver = SOLVERS[method]
+    elif is_small:
+        solver = SOLVERS[STURDY]
+    else:
+        candidates = [SOLVERS[FRUGAL], *filter(fits, SOLVERS.values())]
+        solver = min(candidates, key=lambda candidate: candidate.cost(shape, columns))
+    capacity = krylov_capacity(comm, shape.blocks * shape.unknowns, budget)
+    return Plan(
+        solver,
+        single=not is_small,
+        capacity=capacity,
+        batch=max(solver.batch(shape, capacity), 1),
+        may_go_direct=method == "auto" and fits(SOLVERS[STURDY]),
+        patience=_patience(shape),
+    )
+
+
+def _patience(shape: Shape) -> float:
+    """Return the steps at which the solves still to come would cost as much as one whole LU."""
+    whole_lu, one_step = SOLVERS[STURDY].cost(shape, columns=0), LONE_COLUMN * shape.blocks
+    return whole_lu / (_SOLVES_TO_COME * one_step)

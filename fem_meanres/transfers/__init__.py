@@ -1,0 +1,1 @@
+"""Transfer operators, which take a block of forcings to their responses."""

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from fem_meanres.algebra.matrices import (
     Rows,
-    identity_rows,
     on_one_pattern,
     rows_of,
     to_petsc,
@@ -21,7 +20,7 @@ from fem_meanres.algebra.space import Space
 from fem_meanres.baseflow.fit import check_fit
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.errors import InputError
-from fem_meanres.systems.system import DRIVE_SAMPLES, Sensors, System
+from fem_meanres.systems.system import DRIVE_SAMPLES, System
 
 NAMED_MATRICES = ("mass", "mean_flow_jacobian", "input", "output", "input_weight", "output_weight")
 
@@ -152,12 +151,6 @@ def linearise(system: System, flow: BaseFlow, harmonics: int = 2) -> Linearisati
         rows = _fourier_coefficients(system, flow, order)
         jacobians = {n: to_petsc(comm, rows.pop(0)) for n in range(order + 1)}
     ports = system.ports(flow.mean)
-    inputs = space.subspace(ports.driven) if ports.inputs is None else ports.inputs
-    if ports.sensors is None:
-        outputs = space
-        sensors = Sensors(identity_rows(comm, np.ones(space.local_size)), ports.output_weight)
-    else:
-        outputs, sensors = Space.split(comm, ports.sensors.weight.shape[1]), ports.sensors
     has_phase_mode = flow.self_sustained and flow.space.size == space.size  # not so at m ≠ 0
     rates = 1j * (flow.omega or 0) * np.arange(flow.harmonics + 1)[:, None]
     return Linearisation(
@@ -165,15 +158,15 @@ def linearise(system: System, flow: BaseFlow, harmonics: int = 2) -> Linearisati
         mass=to_petsc(comm, system.mass),
         jacobians=jacobians,
         mean_flow_jacobian=mean_flow,
-        input=to_petsc(comm, ports.input, inputs.local_size),
-        output=to_petsc(comm, sensors.output, space.local_size),
+        input=to_petsc(comm, ports.input, ports.inputs.local_size),
+        output=to_petsc(comm, ports.output, space.local_size),
         input_weight=to_petsc(comm, ports.input_weight),
-        output_weight=to_petsc(comm, sensors.weight),
+        output_weight=to_petsc(comm, ports.output_weight),
         states=space,
-        inputs=inputs,
-        outputs=outputs,
+        inputs=ports.inputs,
+        outputs=ports.outputs,
         order=order,
-        driven=ports.driven if ports.inputs is None else None,
+        driven=ports.driven,
         phase_mode=rates * flow.coefficients if has_phase_mode else None,
     )
 

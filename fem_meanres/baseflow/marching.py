@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.lu import LU
+from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
@@ -55,8 +56,8 @@ class _ImplicitSolver:
         system, comm, mass = self.system, self.comm, self.system.mass
         for attempt in range(_RENEWALS):
             if attempt or rate != self._rate:
-                matrix = rate * mass - system.jacobian(q, t)
-                self._rate, self._factors = rate, LU(comm, matrix, single=attempt < 2)
+                pencil = SteadyPencil(system.space, mass, system.jacobian(q, t))
+                self._rate, self._factors = rate, LU(comm, pencil.rows(rate), single=attempt < 2)
             assert self._factors is not None
             states, corrections, least = [], [], np.inf
             trial = q

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from fem_meanres.errors import InputError
 from fem_meanres.log import logger
 from fem_meanres.parallel import on_root
+from fem_meanres.registry import plugin_sources
 from fem_meanres.results.files import link, replacing
 from fem_meanres.results.provenance import CODE
 
@@ -94,7 +95,7 @@ def check_version(path: Path, found: object) -> None:
 
 def digest(*parts: object) -> str:
     """Return a name for everything that a piece of work depends on, the code included."""
-    text = json.dumps([CODE, *parts], sort_keys=True)
+    text = json.dumps([CODE, plugin_sources(), *parts], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -124,8 +124,7 @@ def _check_discrete(system: FlowSystem) -> None:
     """Make the checks that need the elements."""
     analysis, rest = system.case.analysis, system.initial_state()
     if analysis.resolvent_kinds:
-        driven = system.perturbations().ports(rest).driven
-        check_counts(analysis, system.space.comm.allreduce(int(driven.sum())))
+        check_counts(analysis, system.perturbations().ports(rest).inputs.size)
     if analysis.probes:
         try:
             Viewer(system, rest, analysis.probes)

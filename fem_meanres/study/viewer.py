@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.halo import multiplier
+from fem_meanres.algebra.matrices import multiply, to_petsc
 from fem_meanres.algebra.space import inner
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
@@ -52,14 +52,16 @@ class Viewer:
 def describe_flow(system: System, flow: BaseFlow, probes: Sequence[Sequence[float]]) -> Record:
     """Return a base flow with its energies and, if it has a mesh, its fields."""
     comm, harmonics = system.space.comm, flow.coefficients.T
-    weighted = multiplier(comm, system.ports(flow.mean).output_weight)(harmonics, False)
+    ports = system.ports(flow.mean)
+    seen = multiply(to_petsc(comm, ports.output, system.space.local_size), harmonics)
+    weighted = multiply(to_petsc(comm, ports.output_weight), seen)
     facts: dict[str, Any] = {
         "omega": flow.omega,
         "harmonics": flow.harmonics,
         "self_sustained": flow.self_sustained,
         "residual": flow.residual,
         "iterations": flow.iterations,
-        "energies": inner(comm, harmonics, weighted).diagonal().real.tolist(),
+        "energies": inner(comm, seen, weighted).diagonal().real.tolist(),
     }
     arrays = {"coefficients": system.space.gather(harmonics).T}
     if not isinstance(system, FormSystem):

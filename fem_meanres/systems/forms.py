@@ -20,7 +20,8 @@ from fem_meanres.systems.form_checks import (
     checked_bcs,
     checked_fields,
 )
-from fem_meanres.systems.system import Ports, System, checked_frequency
+from fem_meanres.systems.ports import StatePorts
+from fem_meanres.systems.system import System, checked_frequency
 
 
 class FormSystem(System):
@@ -140,7 +141,7 @@ class FormSystem(System):
             self._mass_values = [values.copy() for values in _values_in(self._mass_form)]
         return self._mass
 
-    def ports(self, mean: NDArray) -> Ports:
+    def ports(self, mean: NDArray) -> StatePorts:
         self.load(mean, 0.0)
         comm = self.space.comm
         input_weight = self._assemble_once(self._input_norm)
@@ -149,7 +150,8 @@ class FormSystem(System):
         if not comm.allreduce(int(driven.sum())):
             raise InputError("The input norm is zero everywhere, so nothing can be forced.")
         columns = np.flatnonzero(np.concatenate(comm.allgather(driven)))
-        return Ports(
+        return StatePorts(
+            self.space,
             driven,
             self._assemble_once(self._forcing, dropping=self._fixed)[:, columns],
             input_weight[np.flatnonzero(driven)][:, columns],

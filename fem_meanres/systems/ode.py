@@ -17,7 +17,8 @@ from fem_meanres.inputs.given_matrices import Matrix, given_ports, square_or_dia
 from fem_meanres.log import say
 from fem_meanres.parallel import together
 from fem_meanres.systems.differences import Derivative, derivative
-from fem_meanres.systems.system import Ports, Sensors, System, checked_frequency
+from fem_meanres.systems.ports import MatrixPorts
+from fem_meanres.systems.system import System, checked_frequency
 
 type Function = Callable[[NDArray, float], Any]
 
@@ -84,17 +85,17 @@ class OdeSystem(System):
         whole = self._whole_jacobian(self._whole(q), t)
         return whole if self.space.comm.size == 1 else whole[self.space.labels]
 
-    def ports(self, mean: NDArray) -> Ports:
+    def ports(self, mean: NDArray) -> MatrixPorts:
         given, comm, own = self._ports, self.space.comm, self.space.labels
         C, M_y = given.output, given.output_weight
         inputs, outputs = Space.split(comm, given.input.shape[1]), Space.split(comm, C.shape[0])
-        return Ports(
-            driven=abs(given.input[own]).sum(axis=1) > 0,
+        return MatrixPorts(
+            inputs,
+            outputs,
             input=given.input[own],
+            output=C[outputs.labels],
             input_weight=given.input_weight[inputs.labels],
-            output_weight=sparse.csr_array(C.conj().T @ M_y @ C)[own],
-            sensors=Sensors(C[outputs.labels], M_y[outputs.labels]),
-            inputs=inputs,
+            output_weight=M_y[outputs.labels],
         )
 
     # Calling the user's functions. Every rank makes the same calls, so all of them fail alike.

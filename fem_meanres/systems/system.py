@@ -1,8 +1,8 @@
 """What every dynamical system offers."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
 from numbers import Real
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,35 +10,18 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.matrices import Rows, identity_rows, on_one_pattern, with_values
 from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
+from fem_meanres.systems.ports import Ports, StatePorts
 
 DRIVE_SAMPLES = 16  # averages a drive exactly if it has fewer harmonics than this
 
 
-@dataclass(frozen=True)
-class Sensors:
-    """Outputs y = C q that are not the state itself, with their norm."""
+@runtime_checkable
+class System(Protocol):
+    """The real system M dq/dt = r(q, t). A zero row of M makes that equation a constraint.
 
-    output: Rows
-    weight: Rows
-
-
-@dataclass(frozen=True)
-class Ports:
-    """Where a system is forced and observed: M dq'/dt = J q' + B f, with norms on f and q'."""
-
-    driven: NDArray[np.bool_]
-    """Which of the state's entries a forcing has, or with `inputs`, which equations it enters."""
-    input: Rows
-    input_weight: Rows
-    output_weight: Rows
-    """The norm of a state. With `sensors`, it is the norm of what they see."""
-    sensors: Sensors | None = None
-    inputs: Space | None = None
-    """The layout of a forcing that is not part of a state."""
-
-
-class System(ABC):
-    """The real system M dq/dt = r(q, t). A zero row of M makes that equation a constraint."""
+    It is all that a base-flow solver sees. A subclass need only give the first two attributes
+    and the first two methods.
+    """
 
     space: Space
     mass: Rows
@@ -65,7 +48,7 @@ class System(ABC):
         """Return the inputs and norms about a mean state; by default, all of it, unweighted."""
         everything = np.ones(self.space.local_size, bool)
         identity = identity_rows(self.space.comm, everything)
-        return Ports(everything, identity, identity, identity)
+        return StatePorts(self.space, everything, identity, identity, identity)
 
     def mean_residual(self, q: NDArray) -> NDArray:
         """Return r(q, t) at fixed q, averaged over the drive's period."""

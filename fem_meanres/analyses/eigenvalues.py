@@ -49,12 +49,18 @@ def eigenvalues(
     if not len(found):
         raise ConvergenceError("No eigenvalue is finite: every equation is a constraint.")
     found = found[ranking(found.values)]
+    asked = np.concatenate([part.values for part in nearest])
+    is_near = [
+        value in asked or any(band.low <= value.imag <= band.high for band in search.bands)
+        for value in found.values
+    ]
     return Spectrum(
         found.values,
         problem.modes(found.vectors, adjoint),
         found.residuals,
         errors=found.errors,
         searched=tuple(search.bands),
+        far=tuple(j for j, near in enumerate(is_near) if not near),
         _gap=search.doubt,
     )
 

@@ -35,6 +35,8 @@ class Spectrum:
     """How far the solver and the truncation may have moved each value."""
     searched: tuple[Band, ...] = ()
     """Where growing modes were looked for: the region on which "stable" rests."""
+    far: tuple[int, ...] = ()
+    """Which values were found by chance, at other frequencies than those asked for."""
     _gap: str | None = None
     """Why the search could not rule out a growing mode that is not listed."""
 

@@ -219,6 +219,15 @@ def least_stable(entry: Row) -> list[float]:
     return next((v for j, v in enumerate(entry["values"]) if j != entry["neutral"]), [])
 
 
+def followed(entry: Row) -> list[float]:
+    """Return the least stable value at the frequencies that were asked for, as a sweep follows it.
+
+    A mode that grows at another frequency decides the verdict, but is not the one being followed.
+    """
+    near = entry.get("near", range(len(entry["values"])))
+    return next((entry["values"][j] for j in near if j != entry["neutral"]), [])
+
+
 def _gains_by_dimension(entry: Row) -> list[tuple[int | None, list[float]]]:
     if "gains_by_dimension" in entry:
         return list(enumerate(entry["gains_by_dimension"], 1))

@@ -18,7 +18,7 @@ from fem_meanres.parallel import in_step, on_root
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free, claimed
 from fem_meanres.results.records import digest
-from fem_meanres.results.results import Results, Row, least_stable
+from fem_meanres.results.results import Results, Row, followed
 from fem_meanres.study.conclude import header
 from fem_meanres.study.richardson import with_errors
 from fem_meanres.study.run import admitted, contents_of, run
@@ -124,7 +124,7 @@ def _rows(name: str, case: Case, results: Results) -> list[Row]:
         if entry["omega"] is None:
             if not entry["values"]:
                 continue
-            growth, frequency = least_stable(entry) or entry["values"][0]
+            growth, frequency = followed(entry) or entry["values"][0]
             quantities[f"{kind}: growth rate"] = growth
             quantities[f"{kind}: frequency"] = abs(frequency)
         else:

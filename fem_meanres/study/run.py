@@ -27,7 +27,7 @@ from fem_meanres.results.folder import check_free, claimed
 from fem_meanres.results.ledger import Ledger
 from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, Store, digest
-from fem_meanres.results.results import Results, least_stable, load
+from fem_meanres.results.results import Results, followed, load
 from fem_meanres.study.base_flows import BaseFlows, flow_of, flow_record
 from fem_meanres.study.checks import check_counts, check_poles
 from fem_meanres.study.conclude import conclude, header
@@ -249,7 +249,7 @@ def _note_point(folder: Path, place: str) -> None:
 
 def _in_brief(results: Results) -> dict[str, Any]:
     """Return a sweep's row. Floquet exponents, if there are any, decide the stability."""
-    spectra = {e["analysis"]: least_stable(e) for e in results.summary["analyses"] if "values" in e}
+    spectra = {e["analysis"]: followed(e) for e in results.summary["analyses"] if "values" in e}
     growth, frequency = spectra.get("floquet", spectra.get("eigenvalues")) or (None, None)
     return {
         "base_omega": results.summary["base_flow"]["omega"],

@@ -49,6 +49,7 @@ def spectrum_record(
         "stable": found.stable,
         "errors": np.asarray(found.errors).tolist(),
         "searched": [_finite(band) for band in found.searched],
+        "near": [j for j in range(len(found.values)) if j not in found.far],
         "doubt": found.doubt,
     }
     fields = viewer.modes(lin, shown) if viewer and len(found.values) else {}

@@ -13,17 +13,17 @@ from fem_meanres.analyses.svd import randomized_svd, svd
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import harmonic_balance
 from fem_meanres.baseflow.limit_cycle import limit_cycle
-from fem_meanres.baseflow.marching import march_to_periodic, trajectory
 from fem_meanres.baseflow.steady import steady_state
+from fem_meanres.baseflow.stepping import march_to_periodic, trajectory
 from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.exchange import from_matrices
-from fem_meanres.export import export_matrices, import_matrices
-from fem_meanres.linearisation import Linearisation, linearise
+from fem_meanres.linear.export import export_matrices, import_matrices
+from fem_meanres.linear.from_matrices import from_matrices
+from fem_meanres.linear.linearisation import Linearisation, linearise
 from fem_meanres.parallel import collective
 from fem_meanres.results.results import Results, load
 from fem_meanres.solvers.hill_operator import HillOperator
-from fem_meanres.study.analyse import analyse
 from fem_meanres.study.compare import compare
+from fem_meanres.study.own_model import analyse
 from fem_meanres.study.run import run, solve
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.ode import OdeSystem

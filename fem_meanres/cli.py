@@ -9,9 +9,9 @@ from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from importlib.metadata import version
 
 from fem_meanres import _launch
+from fem_meanres.built_in import built_in_names, built_in_text
 from fem_meanres.disk import expanded
 from fem_meanres.errors import INTERRUPTED, verdict
-from fem_meanres.inputs.built_in_cases import built_in_names, built_in_text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,6 +38,14 @@ def _parser() -> argparse.ArgumentParser:
             nargs="+",
             default=[],
             help="change a key; VALUE is TOML",
+        )
+        command.add_argument(
+            "--plugin",
+            metavar="FILE",
+            action="append",
+            type=expanded,
+            default=[],
+            help="a Python file that adds an analysis kind, a boundary type or a solver",
         )
         command.add_argument("-v", "--verbose", action="store_true", help="show Newton's steps")
     compare.add_argument(
@@ -95,15 +103,18 @@ def _compute(options: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from fem_meanres import compare, run
-    from fem_meanres.inputs.case import parse_setting
+    from fem_meanres.casefile.loading import parse_setting
     from fem_meanres.log import logger
     from fem_meanres.parallel import in_step
+    from fem_meanres.registry import load_plugin
 
     logger.setLevel(logging.DEBUG if options.verbose else logging.INFO)
     with ExitStack() as showing, in_step(MPI.COMM_WORLD):
         if not logger.handlers:
             logger.addHandler(handler := logging.StreamHandler(sys.stdout))
             showing.callback(logger.removeHandler, handler)
+        for plugin in options.plugin:
+            load_plugin(plugin)
         case, out, settings = options.case, options.out, dict(map(parse_setting, options.set))
         if options.command == "run":
             run(case, out, settings)

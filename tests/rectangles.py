@@ -13,9 +13,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_meanres import steady_state
+from fem_meanres.casefile.loading import read_case
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.setting import Setting
-from fem_meanres.inputs.case import read_case
 from fem_meanres.mesh.reader import read_mesh
 
 DEMOS = Path(__file__).parents[1] / "demos"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fem_meanres import InputError
-from fem_meanres.inputs import schema
-from fem_meanres.inputs.case import (
+from fem_meanres.casefile import schema
+from fem_meanres.casefile.loading import (
     built_in_names,
     built_in_text,
     parse_setting,

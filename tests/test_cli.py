@@ -9,8 +9,8 @@ import pytest
 import pyvista
 
 import fem_meanres as fm
+from fem_meanres.casefile.loading import built_in_names, read_case
 from fem_meanres.cli import main
-from fem_meanres.inputs.case import built_in_names, read_case
 from fem_meanres.study.frequency import Frequency
 
 SNIPPET = """

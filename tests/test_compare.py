@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fem_meanres as fm
+from fem_meanres.casefile.loading import read_case
 from fem_meanres.cli import main
-from fem_meanres.inputs.case import read_case
 from fem_meanres.study.compare import _rows
 from fem_meanres.study.richardson import extrapolate, with_errors
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import fem_meanres as fm
+from fem_meanres.casefile.loading import read_case
 from fem_meanres.cli import main
-from fem_meanres.inputs.case import read_case
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -25,7 +25,7 @@ from small_systems import (
 import fem_meanres as fm
 from fem_meanres.algebra.matrices import PETSc, to_petsc
 from fem_meanres.algebra.space import Space
-from fem_meanres.inputs.matrix_files import write_matrix
+from fem_meanres.io.matrix_files.formats import write_matrix
 from fem_meanres.parallel import on_root
 
 OMEGA = 0.7

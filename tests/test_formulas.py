@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 
+from fem_meanres.casefile.formulas import Formula, number
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.formulas import Formula, number
 
 
 @pytest.mark.parametrize(

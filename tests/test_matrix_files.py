@@ -9,8 +9,8 @@ import scipy.io
 from scipy import sparse
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.matrix_files import read_matrix, write_matrix
-from fem_meanres.inputs.matrix_petsc import PETSc
+from fem_meanres.io.matrix_files.formats import read_matrix, write_matrix
+from fem_meanres.io.matrix_files.petsc_binary import PETSc
 
 SUFFIXES = [".npz", ".npy", ".mtx", ".mtx.gz", ".petsc", ".dat", ".BIN", ".mat"]
 SMALL = np.array([[1.5, 0, -2], [0, 0, 300]])

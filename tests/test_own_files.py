@@ -11,9 +11,10 @@ import pyvista
 from mpi4py import MPI
 
 import fem_meanres as fm
+from fem_meanres.casefile.analysis_keys import Analysis
 from fem_meanres.cli import main
-from fem_meanres.inputs.schema import Analysis
-from fem_meanres.results import outputs, publish
+from fem_meanres.report import publish
+from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free
 from fem_meanres.results.ledger import LEDGER
 from fem_meanres.study import base_flows

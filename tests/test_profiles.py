@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.profiles import read_profile
+from fem_meanres.io.tables.profiles import read_profile
 
 CLEAN = "r,u\n0,1\n0.5,0.75\n1,0\n"
 

@@ -20,8 +20,8 @@ from PIL import Image
 import fem_meanres
 from fem_meanres.report import framing, pictures, plots, rendering
 from fem_meanres.report.overview import write_report
+from fem_meanres.report.publish import publish
 from fem_meanres.report.stacking import stacked
-from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, write_record
 from fem_meanres.results.results import Results
 

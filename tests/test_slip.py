@@ -18,7 +18,7 @@ from rectangles import (
 )
 
 import fem_meanres as fm
-from fem_meanres.equations.slip import curve_normals
+from fem_meanres.equations.slip_normal import curve_normals
 
 RING = """SetFactory("OpenCASCADE");
 Disk(1) = {{0, 0, 0, 1}}; Disk(2) = {{0, 0, 0, 0.5}};

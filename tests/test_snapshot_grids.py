@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pyvista import CellType
 
 from fem_meanres import InputError
-from fem_meanres.inputs.snapshots import sample_snapshot
+from fem_meanres.io.snapshots.selection import sample_snapshot
 
 RANDOM = np.random.default_rng(0).uniform(size=(200, 2))
 SQUARE = np.vstack([RANDOM, [[0, 0], [1, 0], [1, 1], [0, 1], [0.3, 1], [1, 0.6]]])

@@ -8,9 +8,9 @@ import pyvista
 from rectangles import AXIS, OUTFLOW, SLIP, WALL, case_on, component, inlet, rectangle, system_of
 
 from fem_meanres import InputError, run
-from fem_meanres.inputs.case import read_case
-from fem_meanres.inputs.snapshots import snapshot_files
-from fem_meanres.study.snapshots import flow_from_files
+from fem_meanres.casefile.loading import read_case
+from fem_meanres.io.snapshots.selection import snapshot_files
+from fem_meanres.study.snapshot_flow import flow_from_files
 
 OMEGA, PERIOD = 2, np.pi
 NINE = PERIOD * np.arange(9) / 9

@@ -6,9 +6,9 @@ import pyvista
 from rectangles import TINY_JET, component, system_of
 
 from fem_meanres import InputError, run, solve
-from fem_meanres.inputs.case import read_case
-from fem_meanres.inputs.snapshots import snapshot_files
-from fem_meanres.study.snapshots import flow_from_files
+from fem_meanres.casefile.loading import read_case
+from fem_meanres.io.snapshots.selection import snapshot_files
+from fem_meanres.study.snapshot_flow import flow_from_files
 from fem_meanres.systems.fields import NodalFields
 
 

@@ -7,7 +7,7 @@ import pytest
 import pyvista
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.profiles import read_profile
+from fem_meanres.io.tables.profiles import read_profile
 
 Y = np.linspace(0, 1, 5)
 U, V = 4 * Y * (1 - Y), 0.1 * Y

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.text import MAX_TEXT_BYTES, read_text
+from fem_meanres.text import MAX_TEXT_BYTES, read_text
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 

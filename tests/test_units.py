@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from rectangles import AXIS, OUTFLOW, SLIP, WALL, case_on, inlet, rectangle, setting_of, steady
 
 import fem_meanres as fm
-from fem_meanres.inputs.case import read_case, sweep_points
+from fem_meanres.casefile.loading import read_case, sweep_points
 
 
 def heated_duct(L, U):

@@ -13,8 +13,8 @@ from fem_meanres.analyses.eigenproblem import Eigenproblem, Pairs
 from fem_meanres.analyses.search import Search, checked_shifts
 from fem_meanres.analyses.spectrum import WHOLE_PLANE, Spectrum, ranking
 from fem_meanres.errors import ConvergenceError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_flow_pencil
-from fem_meanres.linearisation import Linearisation
 
 _GUESS = 0.1  # of a shift's frequency: how far off a good guess of an oscillation's may be
 

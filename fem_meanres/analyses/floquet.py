@@ -16,15 +16,16 @@ from fem_meanres.analyses.search import Search, checked_shifts
 from fem_meanres.analyses.spectrum import WHOLE_PLANE, Spectrum, ranking
 from fem_meanres.analyses.truncation import truncation_errors
 from fem_meanres.errors import InputError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import hill_pencil
 from fem_meanres.linear.phase import centred
-from fem_meanres.linearisation import Linearisation
 from fem_meanres.solvers.hill_operator import HillOperator
 
 OFF_THE_AXIS = 0.03  # of ω₀: the real part of the shifts, which keeps them off a phase mode
 _HALF_WIDTH = 0.005  # of ω₀: a near disc need only reach the axis, as each eigenvalue is dear
 _MOST_LEADS = 4  # growing eigenvalues to follow up, each at the cost of one more shift
 _ROUGH = 1e-4  # the tolerance of the search for them, since each is then computed again
+_DAMPED = 3  # of ω₀: this far right a sweep converges at once, and one whole LU never pays
 _CENTRAL = 0.6  # the largest centre of a family's best copy: ½, and a margin for its error
 # The largest error of a listed exponent, as a share of ω₀: its multiplier is then good to about
 # 10 %. Artefacts lie off the centre, and so there the error must be ten times smaller.
@@ -88,7 +89,8 @@ class _HillSpectrum:
         hill = partial(HillOperator, lin, harmonics=harmonics, solver=solver, memory=memory)
 
         def factorise(shift: complex, solves: int, accuracy: float = tolerance / 10) -> Operator:
-            return hill(shift, columns=solves, tolerance=accuracy).solve
+            is_damped = shift.real > _DAMPED * self._omega
+            return hill(shift, columns=1 if is_damped else solves, tolerance=accuracy).solve
 
         self.problem = Eigenproblem(hill_pencil(lin, harmonics), factorise, tolerance)
         rough = max(tolerance, _ROUGH)

@@ -167,7 +167,7 @@ def _farthest_pole(growth: float, width: float) -> float:
 
 def _outside_the_circle(problem: Eigenproblem, pole: complex, adjoint: bool) -> tuple[Pairs, bool]:
     """Return the growing eigenvalues found from a pole, and whether none with |μ| > ρ is left."""
-    inverted, d = problem.inverted(pole, 1), pole.real
+    inverted, d = problem.inverted(pole, 4 * _VECTORS), pole.real
     eps = SLEPc.EPS().create(problem.space.comm)
     eps.setOperators(shell(problem.space, lambda x: x - 2 * d * inverted(x, adjoint)))
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)

@@ -20,8 +20,8 @@ from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.analyses.eigenproblem import DENSE
 from fem_meanres.errors import ConvergenceError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import hill_pencil
-from fem_meanres.linearisation import Linearisation
 
 _SAFETY = 3  # for the higher orders, in which the outer harmonics scatter into each other
 _SLIGHT = 0.02  # a harmonic with less than this share of the largest ‖lₙ‖ ‖rₙ‖ is not worth an LU

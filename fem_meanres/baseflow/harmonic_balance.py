@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from fem_meanres.baseflow.balance import Balance
 from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
-from fem_meanres.baseflow.marching import drive_frequency, periods_of
 from fem_meanres.baseflow.newton import Root, continuation, newton
 from fem_meanres.baseflow.rescaled import in_natural_units, without_penalties
+from fem_meanres.baseflow.stepping import drive_frequency, periods_of
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System

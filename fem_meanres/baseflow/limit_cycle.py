@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import balance
-from fem_meanres.baseflow.marching import trajectory
 from fem_meanres.baseflow.recurrence import can_integrate, kicked, off_rest, recurrences
+from fem_meanres.baseflow.stepping import trajectory
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System

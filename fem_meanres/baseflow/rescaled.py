@@ -34,8 +34,8 @@ class Rescaled(System):
     def jacobian(self, q: NDArray, t: float) -> Rows:
         return self._scaled(self._system.jacobian(self._units * q, t))
 
-    def _drive_times(self) -> list[float]:
-        return self._system._drive_times()
+    def drive_times(self) -> list[float]:
+        return self._system.drive_times()
 
     def inward(self, flow: BaseFlow) -> BaseFlow:
         """Express a flow of the original system in these units."""

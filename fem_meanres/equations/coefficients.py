@@ -11,7 +11,7 @@ from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import Numbers
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.setting import Setting
-from fem_meanres.equations.slip import curve_normals
+from fem_meanres.equations.slip_normal import curve_normals
 from fem_meanres.mesh.domain import Domain
 from fem_meanres.systems.assembly import VectorAssembler
 

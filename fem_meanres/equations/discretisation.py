@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from fem_meanres.casefile.schema import Port
 from fem_meanres.equations.coefficients import AXIS, CHARACTERISTIC, ISOTHERMAL, SLIP, Coefficients
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import NavierStokes, Unknowns
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.weak_terms import FacetTerms
-from fem_meanres.inputs.schema import Port
 
 _ALIASES = {"z": "x", "r": "y"}
 

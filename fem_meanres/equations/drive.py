@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_meanres.casefile.schema import Case
+from fem_meanres.casefile.values import MOST_HARMONICS
 from fem_meanres.equations.prescribed import drive_times
-from fem_meanres.inputs.schema import MOST_HARMONICS, Case
 
 _NEGLIGIBLE = 1e-6  # of an oscillation's energy, so a thousandth of its amplitude
 _NAMED = 4  # harmonics, at most, in a message

@@ -55,7 +55,7 @@ class FlowSystem(FormSystem):
                 for dofs, velocity in zip(self._momentum, self.data.velocity, strict=True):
                     values[dofs[nodes]] = velocity.x.array[nodes] / T
 
-    def _drive_times(self) -> list[float]:
+    def drive_times(self) -> list[float]:
         return [0.0] if self.omega is None else self.data.times
 
     def scale_reynolds(self, factor: float) -> None:

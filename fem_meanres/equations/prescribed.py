@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_meanres.casefile.formulas import Formula
+from fem_meanres.casefile.schema import Case
+from fem_meanres.casefile.values import FORMULA_VARIABLES
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.formulas import Formula
-from fem_meanres.inputs.profiles import read_profile
-from fem_meanres.inputs.schema import FORMULA_VARIABLES, Case
+from fem_meanres.io.tables.profiles import read_profile
 
 _SAMPLES = 499  # of a period: a prime, and well over twice the most harmonics of a base flow
 _MOST_POINTS = 1000  # at which a formula is followed through the whole period

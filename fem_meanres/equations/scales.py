@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import ConvexHull
 
+from fem_meanres.casefile.schema import Case
 from fem_meanres.equations.outline import Outline
 from fem_meanres.equations.prescribed import Formulas
-from fem_meanres.inputs.schema import Case
 
 _MINOR = 0.3  # of the largest ∫|u|² ds: less is an actuator, which leaves the scales alone
 _NARROW = 1 / 3  # of an inlet's width: pipe and channel profiles are wider at half their height

@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from fem_meanres.casefile.schema import Case
+from fem_meanres.casefile.values import MOST_HARMONICS
 from fem_meanres.equations.corners import corners_of
 from fem_meanres.equations.drive import Drive
 from fem_meanres.equations.outline import Outline
@@ -14,8 +16,7 @@ from fem_meanres.equations.scales import scales_of
 from fem_meanres.equations.unused import torsional_modes, unused_keys
 from fem_meanres.equations.validity import check_ranges, doubtful_temperatures
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.schema import MOST_HARMONICS, Case
-from fem_meanres.inputs.snapshots import snapshot_files
+from fem_meanres.io.snapshots.selection import snapshot_files
 from fem_meanres.mesh.data import coordinates
 from fem_meanres.mesh.reader import read_mesh
 from fem_meanres.systems.system import DRIVE_SAMPLES

@@ -1,6 +1,6 @@
 """Name what a case gives and its run does not use."""
 
-from fem_meanres.inputs.schema import Case
+from fem_meanres.casefile.schema import Case
 
 
 def unused_keys(case: Case, compressible: bool) -> list[str]:

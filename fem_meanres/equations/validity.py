@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_meanres.casefile.schema import Case
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.schema import Case
 from fem_meanres.mesh.data import coordinates
 
 _HOT = 10  # times the reference temperature: hotter than a flame

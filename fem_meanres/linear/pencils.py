@@ -5,7 +5,7 @@ from petsc4py import PETSc
 from fem_meanres.algebra.matrices import rows_of
 from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.linear.hill import HillPencil
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.linear.linearisation import Linearisation
 
 
 def mean_flow_pencil(lin: Linearisation) -> SteadyPencil:

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.space import inner
 from fem_meanres.errors import InputError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import hill_pencil
-from fem_meanres.linearisation import Linearisation
 
 
 class PhaseModes:

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from fem_meanres.errors import InputError
-from fem_meanres.mesh import checks, nodes
+from fem_meanres.mesh import cell_checks, nodes
 from fem_meanres.mesh.data import CellType, Group, Indices, MeshData, edge_keys
 from fem_meanres.mesh.session import Block, RawMesh
 
@@ -21,7 +21,7 @@ def convert(raw: RawMesh, axisymmetric: bool) -> MeshData:
     rows = _positions(raw.tags[by_tag], tags)
     if rows.min() < 0:
         raise InputError("a cell refers to a node that is missing. It is damaged: save it again.")
-    points = checks.plane_points(raw.points[by_tag[rows]], axisymmetric)
+    points = cell_checks.plane_points(raw.points[by_tag[rows]], axisymmetric)
 
     mixed = len({block.shape for block in surfaces}) > 1
     cell_type = "triangle" if mixed else cast(CellType, surfaces[0].shape)
@@ -30,16 +30,16 @@ def convert(raw: RawMesh, axisymmetric: bool) -> MeshData:
         shape, places = cast(CellType, block.shape), np.array(block.places)
         part = _positions(tags, block.nodes)
         points, part = nodes.in_basix_order(points, part, places, shape, order)
-        if checks.clockwise(points, part, shape, order):
+        if cell_checks.clockwise(points, part, shape, order):
             part = nodes.reversed_cells(part, shape, order)
         if shape != cell_type:
             part = nodes.halved(part, order)
-            checks.clockwise(points, part, cell_type, order)  # a curved half may be tangled
+            cell_checks.clockwise(points, part, cell_type, order)  # a curved half may be tangled
         parts.append(part)
 
     cells, rows = _merge_repeats(np.concatenate(parts))
     data = MeshData(points, cells, cell_type, order, ())
-    checks.check_overlap(data)
+    cell_checks.check_overlap(data)
 
     ends = np.cumsum([len(part) for part in parts])
     members = list(zip(surfaces, np.split(rows, ends[:-1]), strict=True))

@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 
+from fem_meanres.built_in import MESHES
 from fem_meanres.disk import is_full
 from fem_meanres.errors import InputError
-from fem_meanres.mesh import files
+from fem_meanres.mesh import staging
 from fem_meanres.mesh.convert import convert
 from fem_meanres.mesh.data import MeshData
 from fem_meanres.mesh.partitions import with_whole_groups
 from fem_meanres.mesh.session import MAX_CELLS, RawMesh, run_gmsh, too_large
 
-__all__ = ["BUILT_IN", "MeshData", "built_in_path", "read_mesh"]
+__all__ = ["MeshData", "built_in_path", "read_mesh"]
 
-BUILT_IN = ("jet", "cylinder", "channel", "sphere")
 
 # Below this size, a mesh at size 1 first shows whether the cell count will be within the limit.
 _TRIAL_BELOW = 0.2
@@ -28,7 +28,7 @@ def read_mesh(
     """Read and check a plane mesh, on the calling process alone.
 
     Args:
-        source: One of `BUILT_IN`, or the path of a .msh or .geo file. A .geo file is a program
+        source: One of `MESHES`, or the path of a .msh or .geo file. A .geo file is a program
             that can run any command, so read only those you trust.
         parameters: Values for a .geo file's DefineConstant numbers. Every .geo file takes
             `size`, a factor on all its cell sizes.
@@ -38,7 +38,7 @@ def read_mesh(
         InputError: If the file, the parameters or the mesh cannot be used.
         OSError: If the folder for temporary files has no room for gmsh's.
     """
-    built_in = isinstance(source, str) and source in BUILT_IN
+    built_in = isinstance(source, str) and source in MESHES
     path = built_in_path(str(source)) if built_in else Path(source).absolute()
     try:
         _check_file(path)
@@ -69,7 +69,7 @@ def _check_file(path: Path) -> None:
     if path.suffix.lower() not in (".geo", ".msh"):
         raise InputError(
             "it is neither a gmsh file, ending in .msh or .geo, nor one of the built-in meshes: "
-            f"{', '.join(BUILT_IN)}. gmsh can convert many other formats to .msh."
+            f"{', '.join(MESHES)}. gmsh can convert many other formats to .msh."
         )
     try:
         if not path.is_file():
@@ -77,9 +77,9 @@ def _check_file(path: Path) -> None:
         path.open("rb").close()
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the path and its permissions.") from None
-    if path.stat().st_size > files.MAX_BYTES:
+    if path.stat().st_size > staging.MAX_BYTES:
         raise InputError(
-            f"the file is over the limit of {files.MAX_BYTES // 10**6} MB. Use a coarser mesh."
+            f"the file is over the limit of {staging.MAX_BYTES // 10**6} MB. Use a coarser mesh."
         )
 
 
@@ -91,13 +91,13 @@ def _read_msh(
             f"a .msh file is already meshed, so {', '.join(given)} cannot be set. "
             "Leave the parameters out, or give the .geo file."
         )
-    return run_gmsh([files.stage_msh(path, scratch)], scratch, {}), []
+    return run_gmsh([staging.stage_msh(path, scratch)], scratch, {}), []
 
 
 def _mesh_geo(
     path: Path, parameters: Mapping[str, float], scratch: Path
 ) -> tuple[RawMesh, list[str]]:
-    defined = files.defined_constants(path)
+    defined = staging.defined_constants(path)
     known = dict.fromkeys(["size", *defined])
     for name, value in parameters.items():
         if name not in known:
@@ -115,7 +115,7 @@ def _mesh_geo(
     def mesh(constants: dict[str, float]) -> RawMesh:
         factor = 1 if own_size else constants.pop("size", 1)
         try:
-            return run_gmsh(files.stage_geo(path, scratch, factor), scratch, constants)
+            return run_gmsh(staging.stage_geo(path, scratch, factor), scratch, constants)
         except InputError as error:
             if factor != 1 and ", line " in str(error):
                 mesh(constants)  # resizing can add lines, so quote those of the file as it is
@@ -128,7 +128,7 @@ def _mesh_geo(
             raise too_large(cells / size / size)
     raw, factor = mesh(values), 1 if own_size else size
 
-    warnings = files.geo_warnings(path, factor)
+    warnings = staging.geo_warnings(path, factor)
     if raw.imported and factor != 1:
         warnings.append(
             f"size does not refine the surfaces {raw.imported}, which are merged as a finished "
@@ -137,7 +137,7 @@ def _mesh_geo(
     if raw.unstructured:
         cause = "Give opposite sides the same number of cells."
         if factor != 1:
-            cause += f" As size rounds each curve's, take 1/2 or 1/3, or {files.OWN_SIZE}."
+            cause += f" As size rounds each curve's, take 1/2 or 1/3, or {staging.OWN_SIZE}."
         warnings.append(
             f"the transfinite surfaces {raw.unstructured} got unstructured cells instead. {cause}"
         )

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 
 from fem_meanres.report.page import save_figure, write_page
 from fem_meanres.report.plots import STYLE
-from fem_meanres.results.publish import write_summary, write_table
+from fem_meanres.report.publish import write_summary, write_table
 from fem_meanres.results.results import Row
 
 _COLOURS = {"2": "#1f4fb4", "3": "#c9252b", "4": "#13866a", "5": "#8a4bab"}

@@ -17,7 +17,7 @@ from fem_meanres.disk import is_full
 from fem_meanres.errors import InputError
 from fem_meanres.log import logger
 from fem_meanres.parallel import on_root
-from fem_meanres.results.files import is_partial, link
+from fem_meanres.results.atomic import is_partial, link
 from fem_meanres.results.ledger import LEDGER, Ledger, in_the_way
 from fem_meanres.results.outputs import RECORD, Outputs
 from fem_meanres.results.records import FORMAT_VERSION, check_version

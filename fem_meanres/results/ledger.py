@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fem_meanres.errors import InputError
 from fem_meanres.log import logger
-from fem_meanres.results.files import write_bytes
+from fem_meanres.results.atomic import write_bytes
 from fem_meanres.results.summaries import is_ours, stored_summary
 from fem_meanres.results.unlisted import presumed, recognised
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from fem_meanres.inputs.schema import Analysis
+from fem_meanres.casefile.analysis_keys import Analysis
 
 RECORD = re.compile(r"[a-z-]+-[0-9a-f]{16}\.(npz|damaged)")  # in `data`
 _FREQUENCY = r"(_(ratio|omega)-?[0-9.]+(e[-+][0-9]+)?)?"

@@ -17,7 +17,7 @@ from fem_meanres.errors import InputError
 from fem_meanres.log import logger
 from fem_meanres.parallel import on_root
 from fem_meanres.registry import plugin_sources
-from fem_meanres.results.files import link, replacing
+from fem_meanres.results.atomic import link, replacing
 from fem_meanres.results.provenance import CODE
 
 FORMAT_VERSION = 1

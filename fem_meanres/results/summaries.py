@@ -6,7 +6,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from fem_meanres.inputs.schema import ResolventKind
+from fem_meanres.casefile.analysis_keys import ResolventKind
 from fem_meanres.results.records import DamagedFile, check_version
 
 

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from fem_meanres.algebra.periodic_matrix import stacked_sweep
 from fem_meanres.algebra.space import inner
 from fem_meanres.errors import InputError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import hill_pencil
 from fem_meanres.linear.phase import PhaseModes, centred
-from fem_meanres.linearisation import Linearisation
 from fem_meanres.solvers.checked import CheckedSolver
 from fem_meanres.solvers.factors import Cache, Factors
 from fem_meanres.solvers.policy import plan

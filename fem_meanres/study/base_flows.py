@@ -13,20 +13,20 @@ from fem_meanres.analyses.eigenvalues import eigenvalues
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import driven_flow
 from fem_meanres.baseflow.limit_cycle import limit_cycle
-from fem_meanres.baseflow.marching import march_to_periodic
 from fem_meanres.baseflow.steady import steady_state
+from fem_meanres.baseflow.stepping import march_to_periodic
+from fem_meanres.casefile.loading import read_case
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.setting import Setting
 from fem_meanres.equations.validity import SUBSONIC_ONLY, causes_of_failure, local_mach
 from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.inputs.case import read_case
-from fem_meanres.linearisation import linearise
+from fem_meanres.linear.linearisation import linearise
 from fem_meanres.log import say
 from fem_meanres.mesh.data import coordinates
 from fem_meanres.parallel import on_root
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.study.sizing import size_of
-from fem_meanres.study.snapshots import flow_from_files
+from fem_meanres.study.snapshot_flow import flow_from_files
 from fem_meanres.systems.fields import NodalFields
 
 _COARSENING = 1.7  # of the cells' size, so about a third of the unknowns

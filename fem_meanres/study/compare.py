@@ -8,11 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fem_meanres.casefile.loading import CaseSource, read_case
+from fem_meanres.casefile.schema import Case
 from fem_meanres.disk import expanded
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.inputs.case import CaseSource, read_case
-from fem_meanres.inputs.schema import Case
 from fem_meanres.log import say
 from fem_meanres.parallel import in_step, on_root
 from fem_meanres.results import outputs

@@ -12,12 +12,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from fem_meanres.casefile.analysis_keys import Analysis
 from fem_meanres.errors import ConvergenceError
-from fem_meanres.inputs.schema import Analysis
 from fem_meanres.log import say
 from fem_meanres.parallel import on_root
+from fem_meanres.report.publish import publish
 from fem_meanres.report.verdicts import region_of, verdict_of
-from fem_meanres.results.publish import publish
 from fem_meanres.results.records import FORMAT_VERSION
 from fem_meanres.results.results import Results, least_stable, load
 from fem_meanres.study.sharing import share

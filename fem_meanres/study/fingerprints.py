@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_meanres.algebra.space import Space
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
 

@@ -12,8 +12,9 @@ from fem_meanres.analyses.adaptive import project_adaptively
 from fem_meanres.analyses.modes import Modes, alignment
 from fem_meanres.analyses.projection import project
 from fem_meanres.analyses.svd import randomized_svd, svd
-from fem_meanres.inputs.schema import Analysis, Solver
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.casefile.analysis_keys import Analysis
+from fem_meanres.casefile.schema import Solver
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
 from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent, Stepper

@@ -12,25 +12,26 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_meanres.algebra.options import users_options
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.casefile.loading import CaseSource, read_case, sweep_points
+from fem_meanres.casefile.schema import Case
 from fem_meanres.disk import expanded
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.inputs.case import CaseSource, read_case, sweep_points
-from fem_meanres.inputs.schema import Case
-from fem_meanres.linearisation import Linearisation, linearise
+from fem_meanres.linear.linearisation import Linearisation, linearise
 from fem_meanres.log import say
 from fem_meanres.parallel import group_of, in_step, on_root
+from fem_meanres.report.publish import publish
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free, claimed
 from fem_meanres.results.ledger import Ledger
-from fem_meanres.results.publish import publish
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results, followed, load
 from fem_meanres.study.base_flows import BaseFlows, flow_of, flow_record
-from fem_meanres.study.checks import check_counts, check_poles
 from fem_meanres.study.conclude import conclude, header
+from fem_meanres.study.refusals import check_counts, check_poles
 from fem_meanres.study.sizing import ranks_per_frequency, size_of
 from fem_meanres.study.tasks import Worker, harmonics_needed, numerics, tasks_of
 from fem_meanres.study.viewer import Viewer, describe_flow
@@ -94,7 +95,8 @@ def solve(
         setting = admitted(comm, on_root(comm, lambda: read_case(case, settings)))
         store = Store(comm, None if out is None else expanded(out) / "data")
         flows = BaseFlows(comm, setting, store)
-        solution = Solution(flows.system, flows.flow, flows.system.perturbations())
+        with users_options(comm, setting.case.solver.petsc_options):
+            solution = Solution(flows.system, flows.flow, flows.system.perturbations())
     for warning in setting.warnings + flows.warnings():
         say(comm, warning, logging.WARNING)
     return solution
@@ -149,7 +151,7 @@ def _run(
     ports = [resolved["input"], resolved["output"], analysis.norm, analysis.wavenumber]
     key = digest(flows.key, ports)
     identity = digest(key, resolved["analysis"], numerics(case.solver))
-    with claimed(world, folder, identity):
+    with claimed(world, folder, identity), users_options(world, case.solver.petsc_options):
         name = f"flow-{digest(key, analysis.probes)}"
         described = store.get(name) or store.put(name, _described(flows))
         _announce(world, described.facts)

@@ -6,9 +6,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_meanres.algebra.memory import GB, available, lu_bytes
+from fem_meanres.casefile.analysis_keys import STEADY_KINDS
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.schema import STEADY_KINDS
 from fem_meanres.registry import SOLVERS
 from fem_meanres.solvers.policy import FRUGAL
 from fem_meanres.solvers.solver import Shape

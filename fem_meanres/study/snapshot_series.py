@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from fem_meanres.baseflow.flow import check_end_point
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.snapshot_index import Snapshot, numbers_in
-from fem_meanres.inputs.snapshot_times import Window, even_window, last_period, may_be_steps, waves
+from fem_meanres.io.snapshots.index import Snapshot, numbers_in
+from fem_meanres.io.snapshots.times import Window, even_window, last_period, may_be_steps, waves
 
 # Misfits are shares of the oscillation's root mean square.
 _SETTLED = 0.02  # moves a gain about as much as a fair mesh does

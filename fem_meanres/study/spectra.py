@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from fem_meanres.analyses.eigenvalues import adjoint_modes, eigenvalues
 from fem_meanres.analyses.floquet import OFF_THE_AXIS, floquet
 from fem_meanres.analyses.spectrum import Band
-from fem_meanres.inputs.schema import Analysis, Solver
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.casefile.analysis_keys import Analysis
+from fem_meanres.casefile.schema import Solver
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
 

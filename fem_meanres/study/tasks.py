@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from fem_meanres.casefile.analysis_keys import STEADY_KINDS, Analysis
+from fem_meanres.casefile.schema import Solver
 from fem_meanres.errors import ConvergenceError
-from fem_meanres.inputs.schema import STEADY_KINDS, Analysis, Solver
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Store, digest
 from fem_meanres.study.frequency import Frequency
 from fem_meanres.study.spectra import spectrum_record

@@ -11,7 +11,7 @@ from fem_meanres.algebra.matrices import multiply, to_petsc
 from fem_meanres.algebra.space import inner
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.systems.fields import NodalFields
 from fem_meanres.systems.forms import FormSystem

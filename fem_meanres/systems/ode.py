@@ -13,7 +13,7 @@ from scipy import sparse
 from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
-from fem_meanres.inputs.given_matrices import Matrix, given_ports, square_or_diagonal
+from fem_meanres.io.given_matrices import Matrix, given_ports, square_or_diagonal
 from fem_meanres.log import say
 from fem_meanres.parallel import together
 from fem_meanres.systems.differences import Derivative, derivative

@@ -52,18 +52,18 @@ class System(Protocol):
 
     def mean_residual(self, q: NDArray) -> NDArray:
         """Return r(q, t) at fixed q, averaged over the drive's period."""
-        return np.mean([self.residual(q, t) for t in self._drive_times()], axis=0)
+        return np.mean([self.residual(q, t) for t in self.drive_times()], axis=0)
 
     def mean_jacobian(self, q: NDArray) -> Rows:
         """Return the derivative of `mean_residual`."""
-        times = self._drive_times() if self.parametric else [0.0]
+        times = self.drive_times() if self.parametric else [0.0]
         total = self.jacobian(q, times[0])
         for t in times[1:]:
             total, sample = on_one_pattern([total, self.jacobian(q, t)])
             total = with_values(total, total.data + sample.data)
         return with_values(total, total.data / len(times))
 
-    def _drive_times(self) -> list[float]:
+    def drive_times(self) -> list[float]:
         if self.omega is None:
             return [0.0]
         return [2 * np.pi * k / (DRIVE_SAMPLES * self.omega) for k in range(DRIVE_SAMPLES)]

@@ -12,8 +12,8 @@ from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply, on_one_pattern, rows_of
 from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_jacobian_pencil
-from fem_meanres.linearisation import Linearisation
 from fem_meanres.parallel import together
 from fem_meanres.solvers.effort import Effort
 from fem_meanres.transfers.resolvent import Resolvent, refuse_pole

@@ -15,8 +15,8 @@ from fem_meanres.algebra.matrices import multiply, rows_of
 from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.space import Space, norms
 from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_flow_pencil, mean_jacobian_pencil
-from fem_meanres.linearisation import Linearisation
 from fem_meanres.solvers.effort import Effort
 
 _CHECKED_SOLVES = 4  # the factors do not change, so the first solves vouch for all

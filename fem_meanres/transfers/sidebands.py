@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.matrices import multiply
 from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.linearisation import Linearisation
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.solvers.hill_operator import HillOperator
 from fem_meanres.transfers.resolvent import Resolvent, refuse_pole
 

@@ -1,0 +1,1 @@
+"""Case files: their keys, their formulas and their checks. Nothing here loads a solver."""

@@ -1,0 +1,241 @@
+"""The keys of a case: their types, ranges and defaults. docs/case-files.md explains each."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from fem_meanres.casefile.analysis_keys import STEADY_KINDS, Analysis
+from fem_meanres.casefile.boundary_keys import Boundary, boundary_rules
+from fem_meanres.casefile.values import (
+    Component,
+    Expression,
+    Harmonics,
+    Listed,
+    NonNegative,
+    Number,
+    Positive,
+    Region,
+    Section,
+    Steps,
+    Word,
+)
+from fem_meanres.registry import SOLVERS
+
+CASE_VERSION = 1
+
+
+def _filled[T: Section](section: T, **defaults: float) -> T:
+    missing = {key: value for key, value in defaults.items() if getattr(section, key) is None}
+    return section.model_copy(update=missing)
+
+
+class Flow(Section):
+    geometry: Annotated[Literal["axisymmetric", "planar"], Word] = "axisymmetric"
+    reynolds: Positive = 1000.0
+    mach: NonNegative = 0.1
+    prandtl: Positive = 1.0
+    gamma: Annotated[Number, Field(gt=1)] = 1.4
+    temperature_ratio: Positive = 1.0
+
+
+class Mesh(Section):
+    file: str = "jet"
+    size: Positive = 1.0
+    cells: Annotated[Literal["quadrilateral", "triangle"], Word] | None = None
+    parameters: dict[str, Number] = {}
+
+    @model_validator(mode="after")
+    def _can_be_meshed(self) -> Self:
+        given = {"size": self.size != 1, "cells": self.cells, "parameters": self.parameters}
+        keys = " and ".join(f"mesh.{key}" for key, value in given.items() if value)
+        if keys and self.file.lower().endswith(".msh"):
+            raise ValueError(f"a .msh file is already meshed: remove {keys}, or give the .geo file")
+        return self
+
+
+class Elements(Section):
+    degree: Annotated[int, Field(ge=2, le=5)] = 2
+    grad_div: NonNegative | None = None  # see `Case.in_units`
+    interior_penalty: NonNegative = 0.0
+
+
+class Inflow(Section):
+    amplitude: Annotated[NonNegative, Field(le=1)] = 0.0
+    omega: Positive | None = None
+    thickness: Positive = 0.025
+    condition: Annotated[Literal["characteristic", "velocity"], Word] = "velocity"
+
+
+class Force(Section):
+    value: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
+
+
+class Sponge(Section):
+    region: Region | None = None
+    viscosity: NonNegative | None = None  # see `Case.in_units`
+    relaxation: NonNegative | None = None
+
+
+class Port(Section):
+    region: Region | None = None
+    components: Annotated[list[Component], Listed, Field(min_length=1)] | None = None
+
+
+class BaseFlow(Section):
+    method: Annotated[
+        Literal["harmonic-balance", "time-marching", "steady", "self-sustained", "snapshots"], Word
+    ] = "harmonic-balance"
+    harmonics: Annotated[Harmonics, Field(ge=1)] = 4
+    steps: Steps = 200
+    periods: Annotated[int, Field(ge=2)] = 200
+    omega_guess: Positive | None = None
+    files: str | None = None
+
+
+def _known_solver(name: str) -> str:
+    if name not in (known := ["auto", *SOLVERS.names()]):
+        raise ValueError(f"must be one of {', '.join(map(repr, known))}")
+    return name
+
+
+class Solver(Section):
+    method: Annotated[str, AfterValidator(_known_solver), Word] = "auto"
+    tolerance: Annotated[Number, Field(ge=1e-13, le=1e-2)] = 1e-6
+    ranks_per_frequency: Annotated[int, Field(ge=1)] | None = None
+    memory: Positive | None = None
+    petsc_options: dict[str, str | bool | int | float] = {}
+
+
+class Sweep(Section):
+    key: str
+    values: Annotated[list[Any], Listed, Field(min_length=1, max_length=10_000)]
+
+
+class Case(Section):
+    """A checked case, with every default filled in but those that wait for `in_units`."""
+
+    version: Literal[1] = 1
+    flow: Flow = Flow()
+    mesh: Mesh = Mesh()
+    elements: Elements = Elements()
+    inflow: Inflow = Inflow()
+    boundaries: dict[str, Boundary] = {}
+    force: Force = Force()
+    sponge: Sponge = Sponge()
+    input: Port = Port()
+    output: Port = Port()
+    base_flow: BaseFlow = BaseFlow()
+    analysis: Analysis
+    solver: Solver = Solver()
+    sweep: Sweep | None = None
+
+    @property
+    def mesh_source(self) -> str | Path:
+        """A built-in mesh's name, or the path of a file."""
+        return Path(self.mesh.file) if Path(self.mesh.file).is_absolute() else self.mesh.file
+
+    @property
+    def axisymmetric(self) -> bool:
+        return self.flow.geometry == "axisymmetric"
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the base flow has a period, imposed or its own."""
+        driven = self.inflow.omega is not None and self.base_flow.method != "steady"
+        return driven or self.base_flow.method == "self-sustained"
+
+    @property
+    def has_jet(self) -> bool:
+        """Whether an inlet has the paper's profile, whose diameter and speed are 1."""
+        return any(boundary.velocity == "jet" for boundary in self.boundaries.values())
+
+    @property
+    def perturbations_swirl(self) -> bool:
+        """Whether perturbations have u_θ, as helical ones must and axisymmetric ones may."""
+        components = (*(self.input.components or ()), *(self.output.components or ()))
+        return self.analysis.wavenumber != 0 or "theta" in components
+
+    def in_units(self, length: float, speed: float) -> Self:
+        """Fill in the defaults that have a unit, from the flow's own length and speed."""
+        elements = _filled(self.elements, grad_div=0.05 * speed * length)
+        sponge = self.sponge
+        if sponge.region is not None:
+            sponge = _filled(sponge, viscosity=0.1 * speed * length, relaxation=5 * speed / length)
+        return self.model_copy(update={"elements": elements, "sponge": sponge})
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for broken, message in self._rules():
+            if broken:
+                raise ValueError(message)
+        return self.in_units(1.0, 1.0) if self.has_jet else self
+
+    def _rules(self) -> list[tuple[bool, str]]:
+        analysis, method, omega = self.analysis, self.base_flow.method, self.inflow.omega
+        unsteady = [kind for kind in analysis.kinds if kind not in STEADY_KINDS]
+        components = {*(self.input.components or ()), *(self.output.components or ())}
+        fix = 'set inflow.omega, or base_flow.method = "self-sustained"'
+        swirls = "theta" in components and analysis.wavenumber == 0
+        ports = [set(port.components or ("x", "theta")) for port in (self.input, self.output)]
+        return [
+            (
+                self.flow.mach >= 1 and self.has_jet,
+                f"flow.mach: must be less than 1, for a subsonic jet (got {self.flow.mach:g})",
+            ),
+            (
+                self.inflow.amplitude > 0 and omega is None,
+                "inflow.amplitude needs a frequency: set inflow.omega",
+            ),
+            (
+                method == "time-marching" and omega is None,
+                f'base_flow.method = "{method}" needs the flow\'s frequency: set inflow.omega',
+            ),
+            (
+                method == "self-sustained" and self.inflow.amplitude > 0,
+                'base_flow.method = "self-sustained" takes no drive: set inflow.amplitude = 0',
+            ),
+            (
+                (method == "snapshots") != (self.base_flow.files is not None),
+                'base_flow.files and base_flow.method = "snapshots" go together: set both',
+            ),
+            (
+                bool(unsteady) and not self.periodic,
+                f"analysis.kinds has {unsteady}, which a steady flow lacks: remove them, or {fix}",
+            ),
+            (
+                bool(analysis.omega_ratios) and omega is None and not self.periodic,
+                f"analysis.omega_ratios needs a period: use analysis.omegas, or {fix}",
+            ),
+            (
+                analysis.remove_phase_mode and method != "self-sustained",
+                'analysis.remove_phase_mode needs base_flow.method = "self-sustained"',
+            ),
+            (
+                analysis.remove_phase_mode and analysis.wavenumber != 0,
+                "analysis.remove_phase_mode: only wavenumber 0 has a phase mode. Remove the key",
+            ),
+            (
+                analysis.wavenumber != 0 and not self.axisymmetric,
+                'analysis.wavenumber needs flow.geometry = "axisymmetric"',
+            ),
+            *boundary_rules(self),
+            (
+                "theta" in components and not self.axisymmetric,
+                'components: "theta" needs flow.geometry = "axisymmetric"',
+            ),
+            (
+                swirls and method == "self-sustained",
+                'components: with a self-sustained flow, "theta" needs an analysis.wavenumber '
+                "other than 0",
+            ),
+            (
+                swirls and {"theta"} in ports and not all("theta" in port for port in ports),
+                'components: at wavenumber 0, "theta" neither drives nor feels the other '
+                "components, so every gain would be 0. Put it in both the input and the output",
+            ),
+            (
+                bool(components & {"pressure", "density"}) and analysis.norm != "chu",
+                'components: "pressure" and "density" need analysis.norm = "chu"',
+            ),
+        ]

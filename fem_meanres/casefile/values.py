@@ -1,0 +1,66 @@
+"""The kinds of value that keys take, however a user spells them."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from fem_meanres.casefile.formulas import Formula, number
+
+MOST_HARMONICS = 100
+FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")
+
+
+def _as_number(value: Any) -> Any:
+    return number(value) if isinstance(value, str) else value
+
+
+def as_word(value: Any) -> Any:
+    return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    """Take any sequence as a list, and one item as a list of one."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def as_formula(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("must be a number, or a formula in quotes")
+    Formula(value, FORMULA_VARIABLES)
+    return value.strip() if isinstance(value, str) else repr(float(value))
+
+
+def _as_region(value: Any) -> str | list[float]:
+    if isinstance(value, str | int) and not isinstance(value, bool):
+        return str(value).strip()
+    if isinstance(value, list | tuple) and len(value) == 4:
+        box = [_as_number(bound) for bound in value]
+        numbers = all(type(bound) in (int, float) and math.isfinite(bound) for bound in box)
+        if numbers and box[0] < box[1] and box[2] < box[3]:
+            return [float(bound) for bound in box]
+    raise ValueError("must be a group's name or number, or a box [x_min, x_max, y_min, y_max]")
+
+
+def _distinct[T](items: list[T]) -> list[T]:
+    return list(dict.fromkeys(items))
+
+
+Word = BeforeValidator(as_word)
+Listed = BeforeValidator(_as_list)
+Distinct = AfterValidator(_distinct)
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_as_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Expression = Annotated[str, BeforeValidator(as_formula)]
+Region = Annotated[str | list[float], BeforeValidator(_as_region)]
+Point = Annotated[list[Number], Listed, Field(min_length=2, max_length=2)]
+Frequencies = Annotated[list[Number], Listed, Field(max_length=10_000), Distinct]
+Harmonics = Annotated[int, Field(ge=0, le=MOST_HARMONICS)]
+Steps = Annotated[int, Field(ge=8, le=1_000_000)]
+Component = Annotated[Literal["x", "y", "z", "r", "theta", "pressure", "density"], Word]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)

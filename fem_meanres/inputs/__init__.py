@@ -1,1 +1,0 @@
-"""Read what users type and save: cases, formulas, tables and matrices."""

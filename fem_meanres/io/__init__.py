@@ -1,0 +1,1 @@
+"""Other programs' files: inlet tables, snapshots and matrices."""

@@ -1,0 +1,1 @@
+"""Matrices in files, a module for each format."""

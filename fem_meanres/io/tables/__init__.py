@@ -1,0 +1,1 @@
+"""Inlet profiles from tables."""

@@ -1,0 +1,222 @@
+"""A base flow from another solver's snapshots."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.equations.flow_system import FlowSystem
+from fem_meanres.equations.prescribed import BoundaryValues, about
+from fem_meanres.equations.setting import Setting
+from fem_meanres.errors import InputError
+from fem_meanres.io.snapshots.index import Snapshot
+from fem_meanres.io.snapshots.rim import sagittas
+from fem_meanres.log import say
+from fem_meanres.mesh.data import MeshData
+from fem_meanres.parallel import on_root
+from fem_meanres.study.snapshot_series import Series
+
+_SWIRL = 1e-3  # of the largest speed; less is the noise of a solver or of a slice
+_VARIABLE_DENSITY = 0.05  # what a flow at Mach 0.3 has, the usual limit of incompressibility
+_OTHER_UNITS = 0.15  # a coarse grid misses a boundary's velocity by less
+_OTHER_DENSITY = 0.05  # air's 1.2 kg/m³, if not divided by the reference density, is well beyond
+
+
+def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
+    """Return the case's snapshots on its elements, as a Fourier series, and any warnings.
+
+    A single snapshot gives a steady flow.
+    """
+    space, setting, case = system.space, system.setting, system.case
+    points, components = (space.gather(array) for array in system.locations())
+    snapshots, omega = setting.snapshots, case.inflow.omega
+
+    def read() -> tuple[NDArray, list[Snapshot], list[str]]:
+        states = _States(setting, points, components)
+        if len(snapshots) == 1:
+            coefficients, used, warnings = states(snapshots[0])[None] + 0j, snapshots, []
+        else:
+            assert omega is not None
+            velocities = np.flatnonzero(components < 2)
+            series = Series(snapshots, states, velocities, omega, case.base_flow.harmonics)
+            (coefficients, used), warnings = series.fit(), series.warnings
+        return coefficients, used, states.warnings(coefficients[0].real) + warnings
+
+    with about("base_flow.files"):
+        coefficients, used, warnings = on_root(space.comm, read)
+    if len(used) < len(snapshots):
+        say(
+            space.comm,
+            f"The base flow comes from the last {len(used)} of {len(snapshots)} snapshots, "
+            f"at t = {used[0].time:.6g} to {used[-1].time:.6g}",
+        )
+    mine = np.ascontiguousarray(space.take(coefficients.T).T)
+    return BaseFlow(space, mine, omega if len(snapshots) > 1 else None), warnings
+
+
+class _States:
+    """Turns snapshots into states, and keeps count of what they hold that a state cannot."""
+
+    def __init__(self, setting: Setting, points: NDArray, components: NDArray) -> None:
+        from fem_meanres.io.snapshots.sampler import Sampler  # loads VTK, which is slow
+
+        self._setting, self._points, self._components = setting, points, components
+        nodes, self._node = np.unique(points, axis=0, return_inverse=True)
+        slack, mean = _chord_errors(setting.mesh, nodes), len(setting.snapshots) == 1
+        self._sample = Sampler(nodes, slack, setting.case.axisymmetric, mean)
+        ends = [b.points for b in setting.boundaries if b.type in ("outflow", "far-field")]
+        self._open = KDTree(nodes).query(np.vstack(ends))[1] if ends else np.arange(len(nodes))
+        self._speed = self._swirl = self._density_range = 0.0
+        self._pressure_level: float | None = None
+
+    def __call__(self, snapshot: Snapshot) -> NDArray:
+        compressible, has_sound = self._setting.compressible, self._setting.case.flow.mach > 0
+        needed = ["velocity"] + compressible * ["density"] + has_sound * ["pressure"]
+        fields = self._sample(snapshot, needed)
+        u, rho = fields["velocity"], fields.get("density", np.ones(1))
+        self._speed = max(self._speed, np.hypot(u[:, 0], u[:, 1]).max())
+        self._swirl = max(self._swirl, float(abs(u[:, 2]).max()))
+        if not compressible:
+            variation = float(np.ptp(rho) / (abs(rho).max() or 1))
+            self._density_range = max(self._density_range, variation)
+            unknowns = [u[:, 0], u[:, 1], self._relative_pressure(fields)]
+        elif rho.min() <= 0:
+            raise InputError(
+                f"{snapshot} is not in the case's units: its density is not positive. Give the "
+                "whole density, divided by that of the reference state."
+            )
+        else:
+            p = self._gauge(fields, snapshot) if has_sound else self._relative_pressure(fields)
+            unknowns = [rho * u[:, 0], rho * u[:, 1], p, rho - 1]
+        return np.array(unknowns)[self._components, self._node]
+
+    def _relative_pressure(self, fields: dict[str, NDArray]) -> NDArray:
+        """Return the pressure at Mach 0, where only the forces on walls depend on it."""
+        p = fields.get("pressure", np.zeros(len(fields["velocity"])))
+        if self._pressure_level is None:
+            outside = self._outside(p)
+            self._pressure_level = outside if abs(outside) > _swing(p, fields) else 0
+        return p - self._pressure_level
+
+    def _gauge(self, fields: dict[str, NDArray], snapshot: Snapshot) -> NDArray:
+        """Return the pressure above ambient, from that, the absolute pressure or the energy."""
+        flow = self._setting.case.flow
+        ambient = 1 / (flow.gamma * flow.mach**2)
+        if "pressure" in fields:
+            p = fields["pressure"]
+        else:
+            kinetic = fields["density"] * (fields["velocity"] ** 2).sum(axis=1) / 2
+            p = (flow.gamma - 1) * (fields["energy"] - kinetic)
+        outside = self._outside(p)
+        level = ambient if outside > ambient / 2 or "energy" in fields else 0
+        if abs(outside - level) > min(_swing(p, fields), ambient / 2) + 1e-5 * ambient:
+            raise InputError(
+                f"{snapshot} is not in the case's units: its pressure is about {outside:.6g} on "
+                "the open boundaries. Divide it by ρU² of the reference state, and give the "
+                "pressure above ambient, or the absolute one, which at flow.mach = "
+                f"{flow.mach:g} is near {ambient:.6g}."
+            )
+        return p - level
+
+    def _outside(self, p: NDArray) -> float:
+        """Return the typical pressure on the open boundaries, where it is about ambient."""
+        return float(np.median(p[self._open]))
+
+    def warnings(self, mean: NDArray) -> list[str]:
+        """Return what was left out of the snapshots read, and where their mean defies the case."""
+        warnings = list(self._sample.warnings.values())
+        if self._swirl > _SWIRL * self._speed:
+            name = "swirl" if self._setting.case.axisymmetric else "spanwise velocity"
+            warnings.append(
+                f"The snapshots' {name} is left out. It reaches {self._swirl:.3g}, against "
+                f"{self._speed:.3g} in the plane, and the results are those of the flow without "
+                "it. To include it, give your solver's Jacobians to from_matrices."
+            )
+        if self._density_range > _VARIABLE_DENSITY:
+            warnings.append(
+                f"The snapshots' density varies by {self._density_range:.0%}, which is left out "
+                "of an incompressible case. To include it, set flow.mach or a temperature."
+            )
+        if self._pressure_level:
+            warnings.append(
+                f"The snapshots' pressure looks absolute, so {self._pressure_level:.6g} "
+                "is taken as ambient. Only the forces on walls depend on that."
+            )
+        return warnings + self._boundary_warnings(mean)
+
+    def _boundary_warnings(self, mean: NDArray) -> list[str]:
+        """Compare the mean flow with what the case prescribes on its boundaries."""
+
+        def at(places: NDArray, component: int) -> NDArray:
+            unknowns = np.flatnonzero(self._components == component)
+            return mean[unknowns[KDTree(self._points[unknowns]).query(places)[1]]]
+
+        warnings, setting, flow = [], self._setting, self._setting.case.flow
+        for boundary in setting.boundaries:
+            places = boundary.points
+            rho = 1 + at(places, 3) if setting.compressible else 1
+            velocity = np.column_stack([at(places, 0) / rho, at(places, 1) / rho])
+            if boundary.moving:
+                warnings += _other_speed(boundary, velocity)
+            elif boundary.type == "wall":
+                warnings += _moves_on_wall(boundary, velocity, self._speed)
+            if setting.compressible and boundary.type == "inlet":
+                compression = 1 + flow.gamma * flow.mach**2 * at(places, 2)
+                warnings += _other_density(boundary, 1 + at(places, 3), compression)
+        return warnings
+
+
+def _other_speed(boundary: BoundaryValues, found: NDArray) -> list[str]:
+    given = boundary.velocity(boundary.points, boundary.times)
+    steady = given.mean(axis=0)
+    if np.linalg.norm(steady) <= 0.1 * np.linalg.norm(given, axis=(1, 2)).max():
+        return []  # it goes to and fro
+    speeds = np.linalg.norm(steady, axis=1)
+    fast = speeds > speeds.max() / 2
+    ratio = np.median((found * steady).sum(axis=1)[fast] / speeds[fast] ** 2)
+    if abs(ratio - 1) <= _OTHER_UNITS:
+        return []
+    return [
+        f"On {boundary.key} the snapshots' mean velocity is {ratio:.3g} times the case's. Check "
+        "that they have the mesh's unit of length, and the unit of speed that flow.reynolds "
+        "refers to."
+    ]
+
+
+def _moves_on_wall(wall: BoundaryValues, found: NDArray, top_speed: float) -> list[str]:
+    """Data that covers the mesh may still be shifted or scaled, which shows on a wall at rest."""
+    speed = np.median(np.linalg.norm(found, axis=1))
+    if speed <= _OTHER_UNITS * top_speed:
+        return []
+    return [
+        f"{wall.key} is a wall at rest, but the snapshots' mean speed on it is about {speed:.3g}, "
+        f"against at most {top_speed:.3g} in the flow. Check that they have the mesh's origin and "
+        "unit of length, and a wall there."
+    ]
+
+
+def _other_density(inlet: BoundaryValues, density: NDArray, compression: NDArray) -> list[str]:
+    """The density should be 1/T, at ambient pressure or at `compression` times that."""
+    ratios = density * inlet.temperature(inlet.points, inlet.times).mean(axis=0)
+    ratio = np.median(ratios)
+    if min(abs(ratio - 1), abs(np.median(ratios / compression) - 1)) <= _OTHER_DENSITY:
+        return []
+    return [
+        f"On {inlet.key} the snapshots' density is {ratio:.3g} times that of the case's "
+        "temperature. Divide it by the reference state's, or correct the inlet's `temperature`."
+    ]
+
+
+def _swing(p: NDArray, fields: dict[str, NDArray]) -> float:
+    """Return how far from ambient the flow itself can take its pressure, generously."""
+    dynamic = fields.get("density", 1) * (fields["velocity"] ** 2).sum(axis=1)
+    return float(2 * (np.ptp(p) + dynamic.max()))
+
+
+def _chord_errors(mesh: MeshData, points: NDArray) -> NDArray:
+    """Return how far the mesh's boundary near each point may lie from the true one."""
+    segments = mesh.edges[mesh.exterior, :2]
+    errors = sagittas(mesh.points, segments)
+    if mesh.order > 1:  # a parabola is at least this much nearer to an arc than its chord is
+        errors /= 20
+    return errors[KDTree(mesh.points[segments].mean(axis=1)).query(points)[1]]

@@ -47,6 +47,10 @@ def oscillator(tmp_path_factory):
 
 @pytest.fixture
 def graphics():
+    skip_without_graphics()
+
+
+def skip_without_graphics():
     try:
         pictures.draw_field(Figure().add_subplot(), *strip_with(lambda x, y: x))
     except pictures.NoGraphics as error:

@@ -1,6 +1,6 @@
 """Draw fields into Matplotlib's Axes, with their scales, and lay several out as a figure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,14 +41,16 @@ def compose(
     figure = laid_out(grid, [panel.window for panel in panels], columns)
     with plotter_for(grid) as plotter:
         for j, (ax, panel) in enumerate(zip(figure.axes, panels, strict=True)):
-            _draw(plotter, ax, grid, panel.values, panel.window, None, names)
+            draw_instants(plotter, ax, grid, panel.values[None], panel.window, None, names)
             letter = f"({chr(ord('a') + j % 26)}) " if len(panels) > 1 else ""
             ax.set_title(letter + panel.title, loc="left", y=1)
     return figure
 
 
-def laid_out(grid: pyvista.UnstructuredGrid, windows: Sequence[Window], columns: int) -> Figure:
-    """Return a figure with an empty Axes in the shape of each window."""
+def laid_out(
+    grid: pyvista.UnstructuredGrid, windows: Sequence[Window], columns: int, footer: float = 0
+) -> Figure:
+    """Return a figure with an empty Axes in the shape of each window, above `footer` inches."""
     left, width, right, above, below = 0.6, 3.9 if columns > 1 else 5.4, 0.8, 0.34, 0.46  # inches
     shapes = [
         0.5 if dimension_of(grid) == 1 else min(1, (y1 - y0) / (x1 - x0))
@@ -56,7 +58,7 @@ def laid_out(grid: pyvista.UnstructuredGrid, windows: Sequence[Window], columns:
     ]
     heights = [width * max(shapes[j : j + columns]) for j in range(0, len(windows), columns)]
     tops = np.cumsum([0, *(above + height + below for height in heights)])
-    size = columns * (left + width + right), tops[-1]
+    size = columns * (left + width + right), tops[-1] + footer
     figure = Figure(size)
     for j in range(len(windows)):
         row, column = divmod(j, columns)
@@ -92,7 +94,9 @@ def draw_field(
     values = components_of(np.asarray(grid[field] if isinstance(field, str) else field))
     values = values[:, component].real
     with plotter_for(grid) as plotter:
-        _draw(plotter, ax, grid, values, window or window_of(grid, [values]), limits, names)
+        draw_instants(
+            plotter, ax, grid, values[None], window or window_of(grid, [values]), limits, names
+        )
 
 
 def components_of(values: NDArray) -> NDArray:
@@ -100,33 +104,39 @@ def components_of(values: NDArray) -> NDArray:
     return values.reshape(len(values), -1)
 
 
-def _draw(
+def draw_instants(
     plotter: pyvista.Plotter,
     ax: Axes,
     grid: pyvista.UnstructuredGrid,
-    values: NDArray,
+    instants: NDArray,
     window: Window,
     limits: tuple[float, float] | None,
     names: tuple[str, str],
-) -> None:
+) -> Callable[[int], None]:
+    """Draw the first row of `instants`, on scales that suit all. Return how to show another."""
     points = np.asarray(grid.points)
     ax.set_xlabel(f"${names[0]}$", labelpad=1)
     if dimension_of(grid) == 1:
         order = points[:, 0].argsort()
-        ax.plot(points[order, 0], values[order], color="black")
+        (line,) = ax.plot(points[order, 0], instants[0, order], color="black")
+        ax.update_datalim([(window[0], instants.min()), (window[0], instants.max())])
         ax.set_xlim(window[:2])
-        return
+        return lambda row: line.set_ydata(instants[row, order])
     _, nodes = seen_in(grid, window)
-    colours = colours_between(*(limits or limits_of(grid, values, window)))
+    colours = colours_between(*(limits or limits_of(grid, instants, window)))
     depth = None
     if dimension_of(grid) == 3:
-        depth = points[nodes[abs(values[nodes]).argmax()], 2]
+        depth = points[nodes[abs(instants[:, nodes]).max(axis=0).argmax()], 2]
         ax.text(0.98, 0.95, f"$z = {depth:.3g}$", transform=ax.transAxes, ha="right", va="top")
-    pixels = render(plotter, surface_of(grid, values, window, depth), window, colours)
-    ax.imshow(pixels, extent=window, aspect="equal")
+
+    def pixels(row: int) -> NDArray:
+        return render(plotter, surface_of(grid, instants[row], window, depth), window, colours)
+
+    image = ax.imshow(pixels(0), extent=window, aspect="equal")
     ax.set_ylabel(f"${names[1]}$", rotation=0, labelpad=8, va="center")
     ax.tick_params(direction="out", top=False, right=False, length=2.5)
-    _colour_bar(ax, colours, values[nodes])
+    _colour_bar(ax, colours, instants[:, nodes])
+    return lambda row: image.set_data(pixels(row))
 
 
 def _colour_bar(ax: Axes, colours: ScalarMappable, shown: NDArray) -> None:

@@ -36,17 +36,17 @@ def base_flow(results: Results, window: Window | None = None) -> Figure:
     """Draw the vorticity, or else the first field: a snapshot, the mean and the harmonics."""
     grid, fields = results.base_flow(), _group(results.arrays("base-flow"), "field/")
     names = [key.removeprefix("mean_") for key in fields if key.startswith("mean_")]
-    name = "vorticity" if "vorticity" in names else names[0]
+    name = usual_field(names, of_base_flow=True)
     titles = {"snapshot": "snapshot", "mean": "mean" if f"snapshot_{name}" in fields else "steady"}
     titles |= {f"harmonic{n}": f"harmonic $n = {n}$, real part" for n in (1, 2, 3)}
     parts = {t: fields[f"{key}_{name}"] for key, t in titles.items() if f"{key}_{name}" in fields}
-    component = _component(list(parts.values()))
+    component = first_component(list(parts.values()))
     parts = {title: components_of(values)[:, component] for title, values in parts.items()}
     if window is None:
         mean, first = parts[titles["mean"]], parts.get(titles["harmonic1"], np.zeros(1))
         unsteady = abs(first).max() > 1e-6 * abs(mean).max()
         window = window_of(grid, [first], 0.98) if unsteady else window_of(grid, [mean], 0.9)
-    label = _label(results, name, component, fields[f"mean_{name}"].ndim > 1)
+    label = label_of(results, name, component, fields[f"mean_{name}"].ndim > 1)
     panels = [Panel(f"{label}: {title}", values.real, window) for title, values in parts.items()]
     slender = window[1] - window[0] > 4 * (window[3] - window[2]) and dimension_of(grid) > 1
     return compose(grid, panels, 1 if slender else min(2, len(panels)), axis_names(results))
@@ -105,19 +105,25 @@ def _group(arrays: dict[str, NDArray], prefix: str) -> dict[str, NDArray]:
 
 
 def _shown(records: list[dict[str, NDArray]], prefix: str) -> tuple[str, list[NDArray]]:
-    """Return the velocity, or else the first field, from each record."""
-    names = list(_group(records[0], prefix))
-    name = "velocity" if "velocity" in names else names[0]
+    """Return the usual field's name, and that field from each record."""
+    name = usual_field(list(_group(records[0], prefix)))
     return name, [arrays[prefix + name] for arrays in records]
 
 
-def _component(fields: list[NDArray]) -> int:
+def usual_field(names: list[str], of_base_flow: bool = False) -> str:
+    """Return a base flow's vorticity or a mode's velocity, or else the first field."""
+    usual = "vorticity" if of_base_flow else "velocity"
+    return usual if usual in names else names[0]
+
+
+def first_component(fields: list[NDArray]) -> int:
     """Return the first component that does not vanish."""
     largest = np.max([abs(components_of(values)).max(axis=0) for values in fields], axis=0)
     return int(np.argmax(largest > 1e-6 * largest.max()))
 
 
-def _label(results: Results, name: str, component: int, vector: bool) -> str:
+def label_of(results: Results, name: str, component: int, vector: bool) -> str:
+    """Return what to call one component of a field."""
     if not vector:
         return literal(name)
     if "flow" not in results.summary["case"]:
@@ -137,8 +143,8 @@ def _aligned(
 
     They share a window, except for any that would be lost in it.
     """
-    component = _component(fields)
-    label = _label(results, name, component, fields[0].ndim > 1)
+    component = first_component(fields)
+    label = label_of(results, name, component, fields[0].ndim > 1)
     fields = [components_of(values)[:, component] for values in fields]
     node = np.prod([abs(f) / (abs(f).max() or 1) for f in fields], axis=0).argmax()
     if results.summary["case"].get("mesh", {}).get("file") == "jet":

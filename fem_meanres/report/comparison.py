@@ -19,8 +19,8 @@ _MOST_PANELS = 8  # quantities in the figure; the tables have them all
 
 def write_comparison(folder: Path, summary: dict[str, Any]) -> None:
     """Write `summary.json`, `compare.csv`, `figures/errors.png` and `report.html`."""
+    summary = write_summary(folder, summary)
     rows, image = summary["comparison"], None
-    write_summary(folder, summary)
     if rows:
         write_table(folder / "compare.csv", rows[0], rows)
     if plotted := _grouped([row for row in rows if row["error"]], "quantity"):

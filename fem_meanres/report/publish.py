@@ -9,19 +9,15 @@ from typing import Any
 
 from fem_meanres.results.ledger import Ledger
 from fem_meanres.results.outputs import field_name
+from fem_meanres.results.paths import portable
 from fem_meanres.results.results import Results, Row
 from fem_meanres.results.summaries import stored_summary
-
-_TABLES = {
-    "gains": "analysis omega omega_ratio harmonics dimension index gain",
-    "alignments": "omega_ratio forcing response",
-    "eigenvalues": "analysis real imag residual",
-}
+from fem_meanres.results.tables import COLUMNS, rows_of
 
 
 def publish(folder: Path, summary: dict[str, Any], report: bool = True) -> None:
     """Write the summary and the tables, then, with `report`, the fields, figures and page."""
-    write_summary(folder, summary)
+    summary = write_summary(folder, summary)
     results = Results(folder, summary)
     if "sweep" in summary:
         write_table(folder / "sweep.csv", summary["sweep"][0], summary["sweep"])
@@ -36,14 +32,20 @@ def publish(folder: Path, summary: dict[str, Any], report: bool = True) -> None:
     write_report(results)
 
 
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    """Write the summary, and remove what was made from one that had less in it."""
+def write_summary(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    """Write the summary, and remove what was made from one that had less in it.
+
+    Returns:
+        The summary as it was written, with no absolute path, from which to make the other files.
+    """
+    summary = portable(summary, folder)
     ledger, text = Ledger(folder), json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
     if _adds_to(stored_summary(folder), summary):
         for name in ledger.files():
             if name == "report.html" or name.endswith(".png"):
                 (folder / name).unlink()
     ledger.write("summary.json", text.encode())
+    return summary
 
 
 def _adds_to(old: dict[str, Any], new: dict[str, Any]) -> bool:
@@ -55,32 +57,19 @@ def _adds_to(old: dict[str, Any], new: dict[str, Any]) -> bool:
 
 def _rows(summary: dict[str, Any]) -> set[str]:
     tables = [summary.get(key) for key in ("analyses", "sweep", "comparison")]
-    return {json.dumps(row) for rows in tables if isinstance(rows, list) for row in rows}
+    rows = [row for table in tables if isinstance(table, list) for row in table]
+    # A sweep's value may be a path, which changes when the folder moves.
+    return {
+        json.dumps(row | {"value": None} if isinstance(row, dict) and "folder" in row else row)
+        for row in rows
+    }
 
 
 def _tables(results: Results) -> None:
-    for name, columns in _TABLES.items():
-        write_table(results.folder / f"{name}.csv", columns.split(), getattr(results, name))
-    series: list[Row] = []
-    spectra: list[Row] = []
-    for entry in results.summary["analyses"]:
-        for forcing, signals in (
-            results.signals(omega=entry["omega"]).items() if entry.get("probed") else ()
-        ):
-            labels = {"forcing": forcing, "omega": entry["omega"]}
-            series += _long(labels, "time", "value", *signals.series())
-            spectra += _long(labels, "frequency", "density", *signals.spectrum())
-    if series:
-        write_table(results.folder / "probes.csv", series[0], series)
-        write_table(results.folder / "spectra.csv", spectra[0], spectra)
-
-
-def _long(labels: Row, across: str, quantity: str, abscissas: Any, columns: Any) -> list[Row]:
-    return [
-        labels | {"probe": probe, across: float(x), quantity: float(y)}
-        for probe, column in enumerate(columns.T, 1)
-        for x, y in zip(abscissas, column, strict=True)
-    ]
+    for name in ("gains", "alignments", "eigenvalues", "probes", "spectra"):
+        rows = rows_of(results, name)
+        if rows or name not in ("probes", "spectra"):
+            write_table(results.folder / f"{name}.csv", COLUMNS[name].split(), rows)
 
 
 def write_table(path: Path, columns: Iterable[str], rows: list[Row]) -> None:

@@ -1,0 +1,57 @@
+"""The tables of a results folder, by the names of their CSV files."""
+
+from typing import TYPE_CHECKING, Any
+
+from fem_meanres.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from fem_meanres.results.results import Results, Row
+
+COLUMNS = {
+    "gains": "analysis omega omega_ratio harmonics dimension index gain",
+    "alignments": "omega_ratio forcing response",
+    "eigenvalues": "analysis real imag residual",
+    "probes": "forcing omega probe time value",
+    "spectra": "forcing omega probe frequency density",
+    "sweep": "value folder base_omega growth_rate frequency largest_gain",
+    "compare": "element size unknowns seconds quantity value extrapolated order uncertainty "
+    "reference error",
+}
+
+
+def rows_of(results: "Results", name: str) -> "list[Row]":
+    """Return a table's rows. There are none if these results have no such file."""
+    match name:
+        case "gains" | "alignments" | "eigenvalues":
+            return getattr(results, name)
+        case "probes" | "spectra":
+            return _probed(results, name)
+        case "sweep":
+            return results.summary.get("sweep", [])
+        case "compare":
+            return results.summary.get("comparison", [])
+    raise InputError(f"There is no table {name!r}. Choose from {', '.join(COLUMNS)}.")
+
+
+def frame_of(results: "Results", name: str) -> "pd.DataFrame":
+    import pandas as pd  # slow to load
+
+    rows = rows_of(results, name)
+    frame = pd.DataFrame(rows, columns=list(rows[0]) if rows else COLUMNS[name].split())
+    blank = frame.columns[frame.isna().all()] if rows else []
+    return frame.astype(dict.fromkeys(blank, float))  # NaN, as when the file is read
+
+
+def _probed(results: "Results", name: str) -> "list[Row]":
+    """Return each probe's signal, or its spectrum, with a row for each sample."""
+    columns = COLUMNS[name].split()
+    rows: list[tuple[Any, ...]] = []
+    for omega in (entry["omega"] for entry in results.summary["analyses"] if entry.get("probed")):
+        for forcing, signals in results.signals(omega=omega).items():
+            abscissas, values = signals.series() if name == "probes" else signals.spectrum()
+            for probe, column in enumerate(values.T, 1):
+                samples = zip(abscissas.tolist(), column.tolist(), strict=True)
+                rows += [(forcing, omega, probe, x, y) for x, y in samples]
+    return [dict(zip(columns, row, strict=True)) for row in rows]

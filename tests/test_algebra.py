@@ -126,7 +126,7 @@ def test_lu_refuses_a_singular_matrix(A):
 
 
 @pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("columns", [1, 2, 3, 8])
 def test_local_products(real, columns):
     A, x = problem(5, 9, columns)
     A = (A.real if real else A) * (abs(A) > 0.3)

@@ -77,7 +77,8 @@ def _row_type(block: NDArray) -> MPI.Datatype:
 
 @cache
 def _doubles(count: int) -> MPI.Datatype:
-    return MPI.DOUBLE.Create_contiguous(count).Commit()
+    """PETSc can add up a run of doubles, but does not know a run of one as such."""
+    return MPI.DOUBLE if count == 1 else MPI.DOUBLE.Create_contiguous(count).Commit()
 
 
 def multiplier(comm: MPI.Comm, rows: Rows) -> Operator:

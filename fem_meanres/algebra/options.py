@@ -38,7 +38,8 @@ def users_options(comm: MPI.Comm, options: Mapping[str, object]) -> Iterator[Non
         database[key] = value
     try:
         yield
-        unread = [key for key in options if not comm.allreduce(database.used(key), MPI.LOR)]
+        was_read = PETSc.Options().used
+        unread = [key for key in options if not comm.allreduce(was_read(PREFIX + key), MPI.LOR)]
         if unread and comm.rank == 0:
             logger.warning(
                 f"solver.petsc_options: nothing that was computed used {', '.join(unread)}. "

@@ -46,7 +46,7 @@ def leading_modes(
 
     `pull_back` multiplies a block of responses by M_f⁻¹RᴴM_y.
     """
-    space, fresh = _Basis(resolvent, pull_back), np.hstack([guesses, witnesses])
+    space, fresh = _Basis(resolvent, pull_back), [guesses, witnesses]
     followed = max(count, witnesses.shape[1])
     for _ in range(_MOST_ROUNDS):
         if not space.extend(fresh):
@@ -57,7 +57,7 @@ def leading_modes(
             return space.modes(count)
         # With several witnesses, the residuals that are followed already carry them all on.
         is_carried = followed > 1 and unconverged[:count].any()
-        fresh = np.hstack([residuals[:, unconverged], doubts[:, :0] if is_carried else doubts])
+        fresh = [residuals[:, unconverged]] + ([] if is_carried else [doubts])
     raise ConvergenceError(
         f"The SVD did not converge in a basis of {space.size} forcings, as happens when many gains "
         "are nearly equal. Ask for more modes, or loosen the tolerance."
@@ -77,14 +77,17 @@ class _Basis:
     def size(self) -> int:
         return self._forcings.shape[1]
 
-    def extend(self, forcings: NDArray) -> bool:
-        """Add what is new in some forcings, and return whether anything was."""
-        resolvent = self._resolvent
-        fresh = beyond(resolvent, self._forcings, forcings)
-        if not (added := fresh.shape[1]):
+    def extend(self, blocks: list[NDArray]) -> bool:
+        """Add what is new in some forcings, and return whether anything was.
+
+        The blocks are kept apart, lest a large response drown a witness's in a loose solve.
+        """
+        resolvent, before = self._resolvent, self.size
+        for block in blocks:
+            self._forcings = np.hstack([self._forcings, beyond(resolvent, self._forcings, block)])
+        if not (added := self.size - before):
             return False
-        answered = resolvent.apply(fresh)
-        self._forcings = np.hstack([self._forcings, fresh])
+        answered = resolvent.apply(self._forcings[:, before:])
         self._responses = np.hstack([self._responses, answered])
         self._images = np.hstack([self._images, self._pull_back(answered)])
         self._reduced = np.pad(self._reduced, (0, added))

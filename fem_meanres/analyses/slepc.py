@@ -1,7 +1,10 @@
 """Run a SLEPc eigensolver on NumPy vectors."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_meanres.errors import ConvergenceError
@@ -20,7 +23,7 @@ def eigenpairs(eps: SLEPc.EPS, count: int, start: NDArray, what: str) -> tuple[N
     eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
     try:
         eps.setFromOptions()
-        eps.solve()
+        _solve(eps)
         found = eps.getConverged()
         if found < count:
             raise ConvergenceError(
@@ -36,4 +39,16 @@ def eigenpairs(eps: SLEPc.EPS, count: int, start: NDArray, what: str) -> tuple[N
         for holder in operators:
             if holder and holder.getType() == "python":
                 holder.setPythonContext(None)
-        eps.destroy()
+        with suppress(PETSc.Error, SystemError):  # as it does after a product has failed
+            eps.destroy()
+
+
+def _solve(eps: SLEPc.EPS) -> None:
+    """Solve. What one of our products raises comes out as it is, not wrapped in PETSc's errors."""
+    try:
+        eps.solve()
+    except (PETSc.Error, SystemError) as wrapped:
+        cause: BaseException = wrapped
+        while isinstance(cause, PETSc.Error | SystemError) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause from None

@@ -19,7 +19,7 @@ from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_flow_pencil, mean_jacobian_pencil
 from fem_meanres.solvers.effort import Effort
 
-_CHECKED_SOLVES = 4  # the factors do not change, so the first solves vouch for all
+_CHECKED_SOLVES = 2  # each way; the factors do not change, so the first solves vouch for all
 _LARGEST_RESIDUAL = 1e-5  # an LU leaves 1e-12 or so, unless the matrix is all but singular
 
 
@@ -115,7 +115,7 @@ class MeanFlowResolvent(Resolvent):
         self, linearisation: Linearisation, omega: float, *, discount: float = 0.0
     ) -> None:
         super().__init__(linearisation, omega, discount)
-        self.effort = Effort("direct")
+        self.effort, self._checked = Effort("direct"), {False: 0, True: 0}
 
     @cached_property
     def pencil(self) -> SteadyPencil:
@@ -132,13 +132,14 @@ class MeanFlowResolvent(Resolvent):
 
     def invert(self, b: NDArray, adjoint: bool) -> NDArray:
         x, residual = self._factors.solve(b, adjoint), 0.0
-        if self.effort.solves < _CHECKED_SOLVES:
+        if self._checked[adjoint] < _CHECKED_SOLVES:
             residual = self._residual(b, x, adjoint)
             if not residual < _LARGEST_RESIDUAL:
                 raise ConvergenceError(
                     f"The resolvent at s = {self.s:.6g} is too close to singular: its LU leaves a "
                     f"relative residual of {residual:.1e}. Move the frequency or add a discount."
                 )
+            self._checked[adjoint] += 1
         self.effort.add(b.shape[1], 0, residual)
         return x
 

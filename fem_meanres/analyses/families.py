@@ -13,6 +13,10 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.space import inner
 
+_CENTRAL = 0.6  # the largest centre of a family's best copy: ½, and a margin for its error
+# The largest error of a listed exponent, as a share of ω₀: its multiplier is then good to about
+# 10 %. Artefacts lie off the centre, and so there the error must be ten times smaller.
+_RESOLVED = 0.05
 _MARGIN = 10  # copies agree within this many times their errors, which are only estimates
 _SAME = 0.5  # a copy lies mostly in the span of its family, and another mode mostly outside
 
@@ -30,6 +34,13 @@ class Candidate:
     """The mean n of its energy. Each family has just one copy with a centre in (−½, ½]."""
     source: int
     """Which search found it. One search finds no eigenvalue twice."""
+
+    @property
+    def is_central(self) -> bool:
+        return abs(self.centre) < _CENTRAL
+
+    def is_resolved(self, omega: float) -> bool:
+        return self.error < (_RESOLVED if self.is_central else _RESOLVED / 10) * omega
 
     def mirrored(self) -> "Candidate":
         """Return the conjugate mode, which a real system has too."""
@@ -79,6 +90,12 @@ class Families:
             return False
         self._taken.add(free[0])
         return True
+
+
+def folded(value: complex, omega: float) -> tuple[complex, int]:
+    """Return the copy with −ω₀/2 < Im λ ≤ ω₀/2, and how many times iω₀ was taken off."""
+    turns = int(np.ceil(value.imag / omega - 0.5 - 1e-3))  # ω₀/2 stays, despite its error
+    return value - 1j * omega * turns, turns
 
 
 def share_in_span(comm: MPI.Comm, vector: NDArray, block: NDArray) -> float:

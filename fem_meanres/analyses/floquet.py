@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 
 from fem_meanres.algebra.halo import Operator
-from fem_meanres.algebra.space import inner, norms
+from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.eigenproblem import Eigenproblem, Pairs
-from fem_meanres.analyses.families import Candidate, Families, share_in_span
+from fem_meanres.analyses.families import Candidate, folded
+from fem_meanres.analyses.floquet_verdict import Findings, sorted_out, unresolved
 from fem_meanres.analyses.search import Search, checked_shifts
-from fem_meanres.analyses.spectrum import WHOLE_PLANE, Spectrum, ranking
+from fem_meanres.analyses.spectrum import WHOLE_PLANE, Spectrum
 from fem_meanres.analyses.truncation import truncation_errors
 from fem_meanres.errors import InputError
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import hill_pencil
-from fem_meanres.linear.phase import centred
 from fem_meanres.solvers.hill_operator import HillOperator
 
 OFF_THE_AXIS = 0.03  # of ω₀: the real part of the shifts, which keeps them off a phase mode
@@ -26,11 +26,6 @@ _HALF_WIDTH = 0.005  # of ω₀: a near disc need only reach the axis, as each e
 _MOST_LEADS = 4  # growing eigenvalues to follow up, each at the cost of one more shift
 _ROUGH = 1e-4  # the tolerance of the search for them, since each is then computed again
 _DAMPED = 3  # of ω₀: this far right a sweep converges at once, and one whole LU never pays
-_CENTRAL = 0.6  # the largest centre of a family's best copy: ½, and a margin for its error
-# The largest error of a listed exponent, as a share of ω₀: its multiplier is then good to about
-# 10 %. Artefacts lie off the centre, and so there the error must be ten times smaller.
-_RESOLVED = 0.05
-_LIKE_THE_PHASE = 0.8  # the share of a mode's energy along dQ/dt
 
 
 def floquet(
@@ -70,11 +65,11 @@ def floquet(
         hill.find_everything()
     else:
         hill.search(centres, count)
-    return hill.spectrum()
+    return sorted_out(hill.findings())
 
 
 class _HillSpectrum:
-    """The eigenvalues of a Hill operator that have been found, and what they say of the flow."""
+    """The eigenvalues of a Hill operator that have been found, each with its error."""
 
     def __init__(
         self,
@@ -101,6 +96,12 @@ class _HillSpectrum:
         self._candidates: list[Candidate] = []
         self._exponents: int | None = None  # how many there are, if that is known
 
+    def findings(self) -> Findings:
+        search = self._search
+        return Findings(
+            self._lin, self.problem, self._candidates, self._exponents, search.bands, search.doubt
+        )
+
     # Finding eigenvalues
 
     def find_everything(self) -> None:
@@ -117,7 +118,7 @@ class _HillSpectrum:
             self._look_near(shift, count, half_width if is_near_the_axis else 0)
             if not is_near_the_axis and not search.half_width(shift.imag):
                 self._look_near(OFF_THE_AXIS * self._omega + 1j * shift.imag, 2, half_width)
-        leads = [(c.value, c.centre) for c in self._candidates if not self._is_resolved(c)]
+        leads = [(c.value, c.centre) for c in self._candidates if not c.is_resolved(self._omega)]
         for frequency in dict.fromkeys(shifts.imag):
             for pairs in search.growing(frequency, self._rough):
                 leads += zip(pairs.values, self._centres(pairs.vectors), strict=True)
@@ -144,15 +145,15 @@ class _HillSpectrum:
             if value.real <= 0 or self._search.knows(best) or self._is_listed(value):
                 continue
             if (followed := followed + 1) > _MOST_LEADS:
-                self._search.doubt = self._unresolved(value)
+                self._search.doubt = unresolved(value, self._omega, self._harmonics)
                 return
             self._look_near(best + OFF_THE_AXIS * self._omega / 3, 2)
 
     def _is_listed(self, value: complex) -> bool:
         return any(
-            abs(self._folded(value - c.value)[0]) < 10 * c.error
+            abs(folded(value - c.value, self._omega)[0]) < 10 * c.error
             for c in self._candidates
-            if self._is_resolved(c) and c.value.real > c.error
+            if c.is_resolved(self._omega) and c.value.real > c.error
         )
 
     # Judging them
@@ -198,86 +199,3 @@ class _HillSpectrum:
         blocks = inertia.reshape(len(self._orders), self._lin.states.local_size, vectors.shape[1])
         energies = self._lin.comm.allreduce((abs(blocks) ** 2).sum(axis=1))
         return self._orders @ energies / energies.sum(axis=0)
-
-    def _is_resolved(self, candidate: Candidate) -> bool:
-        is_central = abs(candidate.centre) < _CENTRAL
-        return candidate.error < (_RESOLVED if is_central else _RESOLVED / 10) * self._omega
-
-    def _folded(self, value: complex) -> tuple[complex, int]:
-        """Return the copy with −ω₀/2 < Im λ ≤ ω₀/2, and how many times iω₀ was taken off."""
-        turns = int(np.ceil(value.imag / self._omega - 0.5 - 1e-3))  # ω₀/2 stays, despite its error
-        return value - 1j * self._omega * turns, turns
-
-    def _phase_mode(self) -> Candidate | None:
-        """Return the best copy of the exponent that is known to be zero, resolved or not."""
-        lin, matches = self._lin, []
-        if lin.phase_mode is None:
-            return None
-        rate = centred(lin, self._harmonics).ravel() / self.problem.rates.scales.columns
-        for candidate in self._candidates:
-            value, turns = self._folded(candidate.value)
-            if abs(value) < 2 * _RESOLVED * self._omega:
-                share = share_in_span(lin.comm, candidate.moved(-turns), rate.reshape(-1, 1))
-                # In a non-normal flow, the modes of other small exponents can resemble it too.
-                matches += [(abs(turns), abs(value), candidate)] * (share > _LIKE_THE_PHASE)
-        return min(matches, key=lambda match: match[:2])[2] if matches else None
-
-    # The verdict
-
-    def spectrum(self) -> Spectrum:
-        families, phase = Families(self._lin.comm, self._omega), self._phase_mode()
-        others = [c for c in self._candidates if c is not phase]
-        if phase is not None:
-            phase = replace(phase, error=max(phase.error, abs(self._folded(phase.value)[0])))
-            families.add(phase)
-        floor = 2 * self.problem.tolerance * self._omega  # below it, the most central is the best
-        for candidate in sorted(others, key=lambda c: (max(c.error, floor), abs(c.centre))):
-            if self._is_resolved(candidate):
-                families.add(candidate)
-        rest = [c for c in others if not self._is_resolved(c)]
-        doubt = self._search.doubt or self._doubt(families, rest)
-        return self._listed(families.members[: self._exponents], phase, doubt)
-
-    def _doubt(self, families: Families, unresolved: list[Candidate]) -> str | None:
-        """An exponent that is not resolved is known only by its most central copy. May it grow?"""
-        missing = 0 if self._exponents is None else self._exponents - len(families.members)
-        if self._exponents is not None and missing <= 0:
-            return None
-        by_centre = sorted(unresolved, key=lambda c: abs(c.centre))
-        for place, candidate in enumerate(c for c in by_centre if not families.claims(c)):
-            if place >= missing and abs(candidate.centre) >= _CENTRAL:
-                break
-            if candidate.value.real + candidate.error >= 0:
-                return self._unresolved(candidate.value)
-        if not families.members:
-            return f"No Floquet mode is resolved by {self._harmonics} harmonics. Raise `harmonics`."
-        return None
-
-    def _unresolved(self, value: complex) -> str:
-        return (
-            f"A Floquet mode near {self._folded(value)[0]:.3g} may grow, and {self._harmonics} "
-            "harmonics do not resolve it. Raise `harmonics`."
-        )
-
-    def _listed(
-        self, members: list[Candidate], phase: Candidate | None, doubt: str | None
-    ) -> Spectrum:
-        values = np.array([self._folded(member.value)[0] for member in members], complex)
-        members, values = [members[j] for j in ranking(values)], values[ranking(values)]
-        vectors = np.empty((self.problem.space.local_size, len(members)), complex)
-        centres = np.zeros(len(members), np.int64)
-        for j, member in enumerate(members):
-            turns = self._folded(member.value)[1]
-            vectors[:, j] = member.moved(-turns)
-            if norms(self._lin.comm, vectors[:, j]) < 0.999:  # the move would cut off harmonics
-                vectors[:, j], centres[j] = member.moved(0), turns
-        return Spectrum(
-            values,
-            self.problem.modes(vectors),
-            np.array([member.residual for member in members]),
-            neutral=next((j for j, member in enumerate(members) if member is phase), None),
-            centres=centres,
-            errors=np.array([member.error for member in members]),
-            searched=tuple(self._search.bands),
-            _gap=doubt,
-        )

@@ -81,7 +81,7 @@ def test_the_corners_of_a_ramp_stay_sharp(slope):
 
     case = case_on(rectangle(6, 2, (0, 6, 0, 4), warp=ramp), inlet(1, 0), OUTFLOW, SLIP, WALL)
     outline = setting_of(case).outline
-    slip = outline.types == "slip"
-    smoothed = curve_normals(outline)[outline.vertices[slip]]
+    slip = outline.of_type("slip")
+    smoothed = curve_normals(outline, slip)[outline.vertices[slip]]
     used = np.where(smoothed.any(axis=-1, keepdims=True), smoothed, outline.normals[slip])
     assert used == pytest.approx(outline.normals[slip])

@@ -1,16 +1,19 @@
-"""The keys of an entry of [boundaries]."""
+"""The keys of an entry of [boundaries]. Its `type` says which model in the registry checks it."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, model_validator
-
-from fem_meanres.casefile.values import (
-    Expression,
-    Section,
-    Word,
-    as_formula,
-    as_word,
+from pydantic import (
+    BeforeValidator,
+    SerializeAsAny,
+    ValidationError,
+    model_validator,
 )
+
+from fem_meanres.built_in import suggestion
+from fem_meanres.casefile.values import Expression, Section, as_formula, as_word
+from fem_meanres.registry import BOUNDARY_TYPES
+
+_UNCLAIMED = "refused, unless a type declares the key again"
 
 
 def _as_velocity(value: Any) -> str | list[str]:
@@ -21,31 +24,66 @@ def _as_velocity(value: Any) -> str | list[str]:
     raise ValueError('must be two formulas, such as ["4*y*(1 - y)", 0], or "jet"')
 
 
-class Boundary(Section):
-    type: Annotated[Literal["inlet", "wall", "slip", "axis", "outflow", "far-field"], Word]
-    velocity: Annotated[str | list[str], BeforeValidator(_as_velocity)] | None = None
-    table: str | None = None
-    temperature: Expression | None = None
+def _type_named(value: Any) -> str | None:
+    return next((name for name in BOUNDARY_TYPES.names() if as_word(name) == as_word(value)), None)
+
+
+def _as_type(value: Any) -> str:
+    if (name := _type_named(value)) is None:
+        *others, last = map(repr, BOUNDARY_TYPES.names())
+        raise ValueError(f"must be {', '.join(others)} or {last}")
+    return name
+
+
+Velocity = Annotated[str | list[str], BeforeValidator(_as_velocity)]
+
+
+class BoundaryKeys(Section):
+    """The keys that a stored case has for every boundary. A type's subclass adds what it takes."""
+
+    type: Annotated[str, BeforeValidator(_as_type)]
+    velocity: Annotated[Velocity | None, _UNCLAIMED] = None
+    table: Annotated[str | None, _UNCLAIMED] = None
+    temperature: Annotated[Expression | None, _UNCLAIMED] = None
+
+    def rules(self, case: Any) -> list[tuple[bool, str]]:
+        """Return each rule that ties this to other sections: is it broken, and its message."""
+        return []
+
+    def own(self) -> dict[str, Any]:
+        """Return the keys that the type has added to the four above."""
+        return self.model_dump(exclude=set(BoundaryKeys.model_fields))
 
     @model_validator(mode="after")
     def _takes_these_keys(self) -> Self:
-        if self.type == "inlet" and (self.velocity is None) == (self.table is None):
-            raise ValueError("an inlet needs either `velocity` or `table`")
-        allowed = {"inlet": "velocity table temperature", "wall": "velocity temperature"}
-        for key in ("velocity", "table", "temperature"):
-            if getattr(self, key) is not None and key not in allowed.get(self.type, ""):
+        for key, field in type(self).model_fields.items():
+            if _UNCLAIMED in field.metadata and getattr(self, key) is not None:
                 raise ValueError(f'type "{self.type}" takes no `{key}`; remove it')
-        if self.type == "wall" and self.velocity == "jet":
-            raise ValueError('only an inlet takes velocity = "jet"')
         return self
 
 
+def _checked_by_its_type(table: Any) -> Any:
+    name = _type_named(table.get("type")) if isinstance(table, dict) else None
+    if name is None:
+        return table  # for BoundaryKeys to say what is wrong
+    model = BOUNDARY_TYPES[name].keys
+    if model.model_fields.keys() != BoundaryKeys.model_fields.keys():
+        _refuse_unknown_keys(table, list(model.model_fields))
+    return model.model_validate(table)
+
+
+def _refuse_unknown_keys(table: dict[str, Any], known: list[str]) -> None:
+    """Name a type's own keys in the message, which the case's schema does not know."""
+    for key in table:
+        if key not in known:
+            text = f"unknown key.{suggestion(key, known)} The keys here are {', '.join(known)}"
+            problem: Any = {"type": "value_error", "loc": (key,), "input": table}
+            raise ValidationError.from_exception_data(key, [problem | {"ctx": {"error": text}}])
+
+
+Boundary = Annotated[BoundaryKeys, BeforeValidator(_checked_by_its_type), SerializeAsAny()]
+
+
 def boundary_rules(case: Any) -> list[tuple[bool, str]]:
-    """Return each rule that ties boundaries to other sections: is it broken, and its message."""
-    types = {boundary.type for boundary in case.boundaries.values()}
-    return [
-        (
-            "axis" in types and not case.axisymmetric,
-            'flow.geometry = "planar" has no axis: give that boundary type = "slip"',
-        )
-    ]
+    """Return the rules of all of a case's boundaries."""
+    return [rule for keys in case.boundaries.values() for rule in keys.rules(case)]

@@ -1,22 +1,21 @@
 """A case's data as DOLFINx constants and functions, for the forms to refer to."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import Numbers
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.setting import Setting
 from fem_meanres.equations.slip_normal import curve_normals
+from fem_meanres.equations.sponge import sponge_ramp
 from fem_meanres.mesh.domain import Domain
 from fem_meanres.systems.assembly import VectorAssembler
-
-# The weak conditions, which double as facet tags.
-CHARACTERISTIC, ISOTHERMAL, SLIP, AXIS = 1, 2, 3, 4
 
 
 class Coefficients:
@@ -35,16 +34,20 @@ class Coefficients:
         self.facets = {b.name: self.domain.facets(b.name) for b in setting.boundaries}
         self.nodes = {b.name: self.dofs_on(self.nodal, b) for b in setting.boundaries}
         self.corner_nodes = [self.dofs_at(self.nodal, c.vertex) for c in setting.corners]
-        self.velocity = [self.function(self.nodal) for _ in range(2)]
-        self.force = [self.function(self.nodal) for _ in range(2)]
+        self.velocity = self._functions(len(setting.components.velocities))
+        self.force = self._functions(len(setting.components.velocities))
+        self.given = {  # the formulas under the types' own keys
+            (boundary.condition, key): self._functions(len(formulas))
+            for boundary in setting.boundaries
+            for key, formulas in boundary.formulas.items()
+        }
         self.temperature = self.function(self.nodal)
         self.temperature.x.array[:] = 1
         self.mean_temperature = self.function(self.nodal)
         quadrature = {"quadrature_degree": 2 * case.elements.degree + 1}
         self.dx = ufl.Measure("dx", self.mesh, metadata=quadrature)
         self.dS = ufl.Measure("dS", self.mesh, metadata=quadrature)
-        self.weak = self._weak_conditions()
-        self.ds = ufl.Measure("ds", self.mesh, subdomain_data=self.weak, metadata=quadrature)
+        self._ds = ufl.Measure("ds", self.mesh, metadata=quadrature)
 
         self.expansion = self.constant(0)  # the uniform ∇·u of a closed domain
         self._outflow = self._outflow_weights() if setting.closed else None
@@ -54,8 +57,8 @@ class Coefficients:
             self.update(t)
             self.mean_temperature.x.array[:] += self.temperature.x.array / len(self.times)
 
-        self.slip_normal = self._slip_normal()
-        self.ramp = self._sponge_ramp()
+        self._linear = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.ramp = sponge_ramp(self._linear, setting)
         self.viscosity = self.constant(case.sponge.viscosity or 0)
         self.relaxation = self.constant(0)  # off until there is a steady flow to relax towards
 
@@ -65,6 +68,9 @@ class Coefficients:
     @staticmethod
     def function(space: fem.FunctionSpace) -> fem.Function:
         return fem.Function(space, dtype=np.float64)
+
+    def _functions(self, count: int) -> list[fem.Function]:
+        return [self.function(self.nodal) for _ in range(count)]
 
     def dofs_on(self, space: fem.FunctionSpace, boundary: BoundaryValues) -> NDArray[np.int32]:
         return fem.locate_dofs_topological(space, 1, self.facets[boundary.name])
@@ -79,18 +85,24 @@ class Coefficients:
         data = self.setting.mesh
         return data.cells[self.mesh.topology.original_cell_index, : data.cell_edges.shape[1]]
 
-    def ds_on(self, boundary: BoundaryValues) -> ufl.Measure:
-        return self.ds(1, subdomain_data=[(1, self._entities(self.facets[boundary.name]))])
+    def ds_on(self, *groups: Sequence[BoundaryValues]) -> list[ufl.Measure]:
+        """Return a measure for each group of boundaries. Those of one call can share a form."""
+        tagged = [(tag, self._entities(group)) for tag, group in enumerate(groups, 1)]
+        return [self._ds(tag, subdomain_data=tagged) for tag, _ in tagged]
 
     def update(self, t: float) -> None:
         """Evaluate what is prescribed at time t."""
         for boundary in self.setting.boundaries:
             nodes = self.nodes[boundary.name]
             points = self.points[nodes]
-            if len(nodes) and boundary.fixes_velocity:
+            if not len(nodes):
+                continue
+            if boundary.type.fixes_velocity:
                 _assign(self.velocity, nodes, boundary.velocity(points, t))
-            if len(nodes) and boundary.fixes_temperature:
+            if boundary.fixes_temperature:
                 self.temperature.x.array[nodes] = boundary.temperature(points, t)
+            for key, formulas in boundary.formulas.items():
+                _assign(self.given[boundary.condition, key], nodes, formulas(points, t))
         for corner, nodes in zip(self.setting.corners, self.corner_nodes, strict=True):
             if len(nodes):
                 _assign(self.velocity, nodes, corner.velocity(t))
@@ -109,14 +121,13 @@ class Coefficients:
         corner of a uniform inflow. Unless it is spread over a closed domain, the difference
         all leaves through the vertex that fixes the pressure.
         """
-        holding = [boundary for boundary in self.setting.boundaries if boundary.fixes_velocity]
+        holding = [b for b in self.setting.boundaries if b.type.fixes_velocity]
         if not any(boundary.moving for boundary in holding):
             return None
         r = Coordinates(self.mesh, self.setting.case.axisymmetric, 0).weight
         test, normal = ufl.TestFunction(self.nodal), ufl.FacetNormal(self.mesh)
-        facets = self._entities(np.concatenate([self.facets[b.name] for b in holding]))
-        ds = self.ds(1, subdomain_data=[(1, facets)])
-        forms = test * r * self.dx, test * normal[0] * r * ds, test * normal[1] * r * ds
+        (ds,) = self.ds_on(holding)
+        forms = test * r * self.dx, *(test * n * r * ds for n in normal)
         volumes, *weights = (VectorAssembler(form, np.float64)() for form in forms)
         volume = self.mesh.comm.allreduce(volumes.sum())
         return [weight / volume for weight in weights]
@@ -128,42 +139,18 @@ class Coefficients:
         function.x.array[function.function_space.dofmap.list[:, 0]] = inside
         return function
 
-    def _slip_normal(self) -> Expr:
-        """The curve's normal where straight edges stand for one, and elsewhere the edge's own."""
-        linear = fem.functionspace(self.mesh, ("Lagrange", 1))
-        normals = curve_normals(self.setting.outline)[self._vertices()]
+    def curve_normal(self, type_name: str) -> Expr:
+        """The curve's normal where a type's straight edges stand for one, or else the edge's."""
+        linear, outline = self._linear, self.setting.outline
+        normals = curve_normals(outline, outline.of_type(type_name))[self._vertices()]
         n_x, n_y, own = (self.function(linear) for _ in range(3))
         n_x.x.array[linear.dofmap.list] = normals[..., 0]
         n_y.x.array[linear.dofmap.list] = normals[..., 1]
         own.x.array[linear.dofmap.list] = ~normals.any(axis=-1)
         return ufl.as_vector([n_x, n_y]) + own * ufl.FacetNormal(self.mesh)
 
-    def _sponge_ramp(self) -> fem.Function:
-        """The squared distance from the rest of the mesh, scaled to reach 1."""
-        ramp = self.function(fem.functionspace(self.mesh, ("Lagrange", 1)))
-        data, region = self.setting.mesh, self.setting.case.sponge.region
-        if region is not None:
-            rest = KDTree(data.points[np.unique(data.cells[~self.setting.cells_in(region)])])
-            distance = rest.query(ramp.function_space.tabulate_dof_coordinates()[:, :2])[0]
-            ramp.x.array[:] = (distance / rest.query(data.points)[0].max()) ** 2
-        return ramp
-
-    def _weak_conditions(self) -> list[tuple[int, NDArray[np.int32]]]:
-        """Return each weak condition that the case uses, with its integration entities."""
-        setting = self.setting
-        applies = {
-            CHARACTERISTIC: lambda b: b.type == "inlet" and setting.characteristic,
-            ISOTHERMAL: lambda b: b.fixes_temperature and setting.compressible,
-            SLIP: lambda b: b.type == "slip",
-            AXIS: lambda b: b.type == "axis",
-        }
-        conditions = []
-        for tag, wanted in applies.items():
-            if groups := [self.facets[b.name] for b in setting.boundaries if wanted(b)]:
-                conditions.append((tag, self._entities(np.concatenate(groups))))
-        return conditions
-
-    def _entities(self, facets: NDArray) -> NDArray[np.int32]:
+    def _entities(self, boundaries: Sequence[BoundaryValues]) -> NDArray[np.int32]:
+        facets = np.concatenate([self.facets[boundary.name] for boundary in boundaries])
         topology, kind = self.mesh.topology, fem.IntegralType.exterior_facet
         owned = np.intersect1d(facets, mesh.exterior_facet_indices(topology)).astype(np.int32)
         return fem.compute_integration_domains(kind, topology, owned)

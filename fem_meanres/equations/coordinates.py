@@ -35,8 +35,9 @@ class Coordinates:
         return ufl.as_vector([amplitude[0] * cos, amplitude[1] * cos, amplitude[2] * sin])
 
     @staticmethod
-    def vector(in_plane: Expr) -> Expr:
-        return ufl.as_vector([in_plane[0], in_plane[1], 0])
+    def vector(components: Expr) -> Expr:
+        """Return a vector of three entries, with 0 for any that is missing."""
+        return ufl.as_vector([*components, 0][:3])
 
     def grad(self, f: Expr) -> Expr:
         """Return the gradient of a scalar, or ∂ⱼfᵢ for a vector."""

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from fem_meanres.equations.outline import Outline, angle
 from fem_meanres.equations.prescribed import BoundaryValues
 
-_PRECEDENCE = ("wall", "inlet", "far-field")
 _SHARP = np.radians(10)  # a smaller turn may be only that between two edges of a curve
 _FASTEST = 2  # times its boundaries' speed: a corner faster than that has nearly parallel sides
+_AT_REST = 1e-12  # of a wall's top speed: a formula's round-off, where it should give 0
 
 type Side = tuple[BoundaryValues, NDArray]  # a boundary, and its normal at the corner
 
@@ -52,20 +52,20 @@ def corners_of(outline: Outline) -> list[Corner]:
 
 
 def _foremost(sides: list[Side]) -> list[Side]:
-    first = min((_PRECEDENCE.index(boundary.type) for boundary, _ in sides), default=0)
-    return [side for side in sides if side[0].type == _PRECEDENCE[first]]
+    highest = max((boundary.type.precedence for boundary, _ in sides), default=0)
+    return [side for side in sides if side[0].type.precedence == highest]
 
 
 def _velocity_rule(vertex: int, point: NDArray, sides: list[Side]) -> list[Side]:
-    driving = _foremost([side for side in sides if side[0].fixes_velocity])
+    driving = _foremost([side for side in sides if side[0].type.fixes_velocity])
     speeds = [np.linalg.norm(b.velocity(point, b.times), axis=-1).max() for b, _ in driving]
     resting = [
-        boundary.type == "wall" and speed <= 1e-12 * boundary.top_speed
+        boundary.type.solid and speed <= _AT_REST * boundary.top_speed
         for (boundary, _), speed in zip(driving, speeds, strict=True)
     ]
     if not driving or any(resting):
         return []
-    closed = [normal for boundary, normal in sides if boundary.type in ("slip", "axis")]
+    closed = [normal for boundary, normal in sides if boundary.type.impermeable]
 
     # At a true corner, one velocity gives each side its own flow rate.
     normals = np.array([normal for _, normal in driving] + closed)
@@ -77,6 +77,6 @@ def _velocity_rule(vertex: int, point: NDArray, sides: list[Side]) -> list[Side]
         if np.linalg.norm(result, axis=-1).max() <= _FASTEST * max(speeds):
             return rule
 
-    # Along a smooth boundary: the mean, less what would cross a slip boundary or the axis.
+    # Along a smooth boundary: the mean, less what would cross an impermeable side.
     along = np.eye(2) - np.outer(closed[0], closed[0]) if closed else np.eye(2)
     return [(boundary, along / len(driving)) for boundary, _ in driving]

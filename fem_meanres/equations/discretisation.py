@@ -1,5 +1,7 @@
 """The forms of a case on Taylor–Hood elements, for the flow or for perturbations with swirl."""
 
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import basix.ufl
@@ -9,13 +11,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_meanres.casefile.schema import Port
-from fem_meanres.equations.coefficients import AXIS, CHARACTERISTIC, ISOTHERMAL, SLIP, Coefficients
+from fem_meanres.equations.coefficients import Coefficients
+from fem_meanres.equations.components import SWIRL, Components
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import NavierStokes, Unknowns
 from fem_meanres.equations.prescribed import BoundaryValues
-from fem_meanres.equations.weak_terms import FacetTerms
+from fem_meanres.equations.weak_terms import Facet
 
 _ALIASES = {"z": "x", "r": "y"}
+# No side of a domain is likely to face this way, so one vertex is the furthest against it.
+_SKEW = (np.e, 1)
 
 
 class Discretisation:
@@ -25,15 +30,19 @@ class Discretisation:
     with swirl, and the same forms are written for their sum.
     """
 
+    layout: Components
+    equations: NavierStokes
+    state: fem.Function
+    test: Expr
+
     def __init__(
         self, data: Coefficients, about: "Discretisation | None" = None, wavenumber: int = 0
     ) -> None:
         self.data, self.case = data, data.setting.case
         self.coordinates = Coordinates(data.mesh, self.case.axisymmetric, wavenumber)
-        self.velocities = ["x", "y"] if about is None else ["x", "y", "theta"]
-        self.scalars = ["pressure", "density"] if data.setting.compressible else ["pressure"]
-        self.components = self.velocities + self.scalars
-        degrees = [self.case.elements.degree - (name in self.scalars) for name in self.components]
+        self.layout = data.setting.components if about is None else about.layout.helical(wavenumber)
+        self.components, scalars = self.layout.names, self.layout.scalars
+        degrees = [self.case.elements.degree - (name in scalars) for name in self.components]
         elements = [basix.ufl.element("Lagrange", data.mesh.basix_cell(), k) for k in degrees]
         self.space = fem.functionspace(data.mesh, basix.ufl.mixed_element(elements))
         self.state = data.function(self.space)
@@ -44,13 +53,18 @@ class Discretisation:
         if about is not None:
             base = about.unknowns(about.state)
             q = Unknowns(*(a + b for a, b in zip(base, q, strict=True) if a is not None))
-        self.equations = NavierStokes(q, data.numbers, self.coordinates)
-        self._trial, self._test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.equations = NavierStokes(q, data.numbers, self.coordinates, data.viscosity * data.ramp)
+        self._trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+
+    def amplitudes(self, function: Expr) -> Unknowns:
+        """Split a function of the mixed space."""
+        n = len(self.layout.velocities)
+        momentum = ufl.as_vector([function[i] for i in range(n)])
+        return Unknowns(momentum, *(function[i] for i in range(n, len(self.components))))
 
     def unknowns(self, function: Expr) -> Unknowns:
-        n = len(self.velocities)
-        momentum = ufl.as_vector([function[i] for i in range(n)])
-        parts = [momentum, *(function[i] for i in range(n, len(self.components)))]
+        """Return the fields in space that a function of the mixed space stands for."""
+        parts = (part for part in self.amplitudes(function) if part is not None)
         return Unknowns(*map(self.coordinates.wave, parts))
 
     def sub(self, component: str) -> fem.FunctionSpace:
@@ -59,7 +73,7 @@ class Discretisation:
     def forms(self) -> dict[str, Any]:
         """Return the arguments of a FormSystem."""
         equations, dx, r = self.equations, self.data.dx, self.coordinates.weight
-        trial, test = self.unknowns(self._trial), self.unknowns(self._test)
+        trial, test = self.unknowns(self._trial), self.unknowns(self.test)
         forcing = equations.mass(self._chosen(self._trial, self.case.input), test)
         u = equations.u
         fields = {"momentum": equations.q.momentum, "velocity": u, "pressure": equations.q.pressure}
@@ -79,49 +93,54 @@ class Discretisation:
     def forcing_fields(self) -> list[str]:
         """Return the names of the fields that a forcing has."""
         thermal = self.case.analysis.norm == "chu" and self.equations.compressible
-        return ["momentum", *self.scalars] if thermal else ["momentum"]
+        return ["momentum", *self.layout.scalars] if thermal else ["momentum"]
 
     def _residual(self, test: Unknowns) -> ufl.Form:
         data, equations, r = self.data, self.equations, self.coordinates.weight
-        added_viscosity = data.viscosity * data.ramp
         departure = self.unknowns(self.state - self.reference)
-        integrand = equations.residual(test, added_viscosity)
-        integrand -= data.relaxation * data.ramp * equations.mass(departure, test)
+        integrand = equations.residual(test)
+        integrand += equations.sponge_relaxation(data.relaxation * data.ramp, departure, test)
         if data.setting.force is not None:
-            integrand += ufl.inner(self.coordinates.vector(data.force), test.momentum)
+            integrand += equations.body_force(data.force, test)
         if data.setting.closed:
             integrand += data.expansion * test.pressure
         residual = integrand * r * data.dx
 
-        terms = FacetTerms(equations, test, data.mesh, self.case.elements.degree, data.speed)
-        for tag, _ in data.weak:
-            if tag == CHARACTERISTIC:
-                velocity = self.coordinates.vector(data.velocity)
-                residual += (
-                    terms.characteristic_inlet(velocity, data.mean_temperature) * r * data.ds(tag)
-                )
-            elif tag == ISOTHERMAL:
-                residual += terms.temperature(data.temperature, added_viscosity) * r * data.ds(tag)
-            elif tag == SLIP:
-                residual += terms.slip(data.slip_normal, added_viscosity) * r * data.ds(tag)
-            elif tag == AXIS and self.coordinates.wavenumber == 1:
-                residual += terms.single_valued_on_axis(self.state, self._test) * data.ds(tag)
+        terms = self._boundary_terms()
+        measures = data.ds_on(*(boundaries for boundaries, _ in terms))
+        for (boundaries, term), ds in zip(terms, measures, strict=True):
+            residual += term * (1 if all(b.type.on_axis for b in boundaries) else r) * ds
         if self.case.elements.interior_penalty > 0:
             strength = data.constant(self.case.elements.interior_penalty)
-            residual += terms.interior_penalty(strength) * ufl.avg(ufl.as_ufl(r)) * data.dS
+            residual += Facet(self).interior_penalty(strength) * ufl.avg(ufl.as_ufl(r)) * data.dS
         return residual
+
+    def _boundary_terms(self) -> list[tuple[list[BoundaryValues], Expr]]:
+        """Return each integrand with its boundaries.
+
+        Neither their names nor their number changes the form, so it need not be compiled again.
+        """
+        setting, condition = self.data.setting, attrgetter("condition")
+        terms = []
+        for _, alike in groupby(sorted(setting.boundaries, key=condition), condition):
+            group = list(alike)
+            terms.append((group, group[0].type.weak_terms(group[0], Facet(self, group))))
+        isothermal = [boundary for boundary in setting.boundaries if boundary.fixes_temperature]
+        if isothermal and setting.compressible:
+            terms.append((isothermal, Facet(self, isothermal).isothermal()))
+        return [(group, term) for group, term in terms if term is not None]
 
     def _chosen(self, function: Expr, port: Port) -> Unknowns:
         """Return a function with the components that a port leaves out set to zero."""
-        default = self.components if self.case.analysis.norm == "chu" else self.velocities
+        default = self.components if self.case.analysis.norm == "chu" else self.layout.velocities
         names = {_ALIASES.get(name, name) for name in port.components or default}
-        if names == {"theta"} and "theta" not in self.components:
+        if names == {SWIRL} and SWIRL not in self.components:
             names = set(default)  # for the base flow, which has no swirl to measure
         mask = self.data.constant([name in names for name in self.components])
         return self.unknowns(ufl.elem_mult(mask, function))
 
     def _norm(self, port: Port) -> ufl.Form:
-        a, b = self._chosen(self._trial, port), self._chosen(self._test, port)
+        a, b = self._chosen(self._trial, port), self._chosen(self.test, port)
         norm = self.case.analysis.norm
         energy = (
             self.equations.chu_energy(a, b) if norm == "chu" else ufl.inner(a.momentum, b.momentum)
@@ -129,26 +148,15 @@ class Discretisation:
         weight = 1 if norm == "area" else self.coordinates.weight
         return self.data.indicator(port.region) * energy * weight * self.data.dx
 
-    def fixed_on(self, boundary: BoundaryValues) -> list[str]:
-        """Return the components that a boundary's Dirichlet conditions hold."""
-        if boundary.type == "axis":
-            regular = {0: self.velocities[1:], 1: ["x", *self.scalars]}
-            return regular.get(self.coordinates.wavenumber, self.components)
-        if boundary.type == "inlet" and self.data.setting.characteristic:
-            return [
-                name for name in self.velocities if name != "xy"[boundary.normal_direction or 0]
-            ]
-        return self.velocities if boundary.fixes_velocity else []
-
     def _fixed_dofs(self) -> NDArray[np.int32]:
         data, setting = self.data, self.data.setting
         dofs: list[NDArray] = [np.zeros(0, np.int32)]
         for boundary in setting.boundaries:
-            dofs += [data.dofs_on(self.sub(name), boundary) for name in self.fixed_on(boundary)]
+            fixed = boundary.type.fixed(boundary, self.layout)
+            dofs += [data.dofs_on(self.sub(name), boundary) for name in fixed]
         if setting.closed and self.coordinates.wavenumber == 0:
-            # Nothing else sets the level of the pressure, so it is 0 at the lower left. No side
-            # of a domain is likely to face in this direction, so one vertex is the furthest.
+            # Nothing else sets the level of the pressure, so it is 0 at the lower left.
             outline = setting.outline
-            vertex = outline.vertices.flat[(outline.ends @ [np.e, 1]).argmin()]
+            vertex = outline.vertices.flat[(outline.ends @ _SKEW).argmin()]
             dofs.append(data.dofs_at(self.sub("pressure"), vertex))
         return np.unique(np.concatenate(dofs)).astype(np.int32)

@@ -1,22 +1,21 @@
 """The harmonics of what a case prescribes in time, and those that its base flow cannot hold."""
 
-from collections.abc import Callable
-
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_meanres.casefile.schema import Case
 from fem_meanres.casefile.values import MOST_HARMONICS
-from fem_meanres.equations.prescribed import drive_times
+from fem_meanres.equations.prescribed import History, drive_times
 
 _NEGLIGIBLE = 1e-6  # of an oscillation's energy, so a thousandth of its amplitude
 _NAMED = 4  # harmonics, at most, in a message
+_CHECKS = 199  # irregular times, which give the energy of what the samples miss to about a tenth
+_ROUND_OFF = 1e-20  # of the mean's energy, so 10⁻¹⁰ of its amplitude
 
 
 class Drive:
     """The spectrum of one key. `history` gives its values at a column of times."""
 
-    def __init__(self, key: str, case: Case, history: Callable[[NDArray], NDArray]) -> None:
+    def __init__(self, key: str, case: Case, history: History) -> None:
         self.key, self._case = key, case
         times, omega = drive_times(case), case.inflow.omega or 1
         samples = history(times).reshape(len(times), -1)
@@ -25,14 +24,14 @@ class Drive:
 
         # An order too high for the samples passes for a lower one, or for the mean. It shows
         # as a difference between the series and the drive at other, irregular times.
-        others = 2 * np.pi / omega * (np.sqrt(2) * np.arange(1, 200)[:, None] % 1)
+        others = 2 * np.pi / omega * (np.sqrt(2) * np.arange(1, _CHECKS + 1)[:, None] % 1)
         waves = np.exp(1j * omega * (others - times[0]) * np.arange(1, len(series)))
         fitted = series[0].real + 2 * (waves @ series[1:]).real
         misfit = history(others).reshape(len(others), -1) - fitted
         unresolved = (misfit**2).sum(axis=1).mean() / 2
 
         total = max(energies[1:].sum(), unresolved)
-        self.oscillates = bool(total > 1e-20 * energies[0])  # more than round-off
+        self.oscillates = bool(total > _ROUND_OFF * energies[0])
         self._shares = energies / total if self.oscillates else 0 * energies
         self._shares[0] = 0
         self._unresolved = unresolved / total if self.oscillates else 0.0

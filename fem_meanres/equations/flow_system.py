@@ -14,6 +14,9 @@ from fem_meanres.equations.setting import Setting
 from fem_meanres.systems.assembly import set_values
 from fem_meanres.systems.forms import FormSystem
 
+# Of the domain's width. Curved boundaries differ between meshes, so a node may lie just outside.
+_PADDING = 1e-3
+
 
 class FlowSystem(FormSystem):
     """A flow as a system M dq/dt = r(q, t)."""
@@ -33,8 +36,9 @@ class FlowSystem(FormSystem):
         )
         self.forcing_fields = self.discretisation.forcing_fields()
         # For each component of momentum, its unknown at each node of the prescribed data.
-        self._momentum = np.empty((2, len(self.data.points)), np.int32)
-        for dofs, component in zip(self._momentum, "xy", strict=True):
+        velocities = setting.components.velocities
+        self._momentum = np.empty((len(velocities), len(self.data.points)), np.int32)
+        for dofs, component in zip(self._momentum, velocities, strict=True):
             dofs[self.data.nodal.dofmap.list] = self._dofs(component)
         self._loaded_time: float | None = None
 
@@ -49,7 +53,9 @@ class FlowSystem(FormSystem):
         self.data.update(t)
         values = self.discretisation.boundary_values.x.array
         for boundary in self.setting.boundaries:
-            if boundary.fixes_velocity:  # as a momentum, with the density 1/T of ambient pressure
+            if (
+                boundary.type.fixes_velocity
+            ):  # as a momentum, with the density 1/T of ambient pressure
                 nodes = self.data.nodes[boundary.name]
                 T = self.data.temperature.x.array[nodes]
                 for dofs, velocity in zip(self._momentum, self.data.velocity, strict=True):
@@ -100,8 +106,7 @@ class FlowSystem(FormSystem):
         mesh, mine, theirs = self.data.mesh, self.discretisation, other.discretisation
         cells = np.arange(len(mesh.topology.original_cell_index), dtype=np.int32)
         result = np.zeros((len(states), len(self.state.x.array)))
-        # Curved boundaries differ between meshes, so a node may lie just outside the other one.
-        padding = 1e-3 * np.ptp(self.setting.mesh.points, axis=0).min()
+        padding = _PADDING * np.ptp(self.setting.mesh.points, axis=0).min()
         for component in mine.components:
             target = self.data.function(mine.sub(component).collapse()[0])
             source = self.data.function(theirs.sub(component).collapse()[0])

@@ -4,10 +4,14 @@ The unknowns are the momentum m = ρu, the pressure p above its ambient value 1/
 With the energy equation written for p and multiplied by M², the mass matrix is constant and
 M = 0 is not singular:
 
-    ∂ρ/∂t + ∇·m = 0
-    ∂m/∂t + ∇·(m ⊗ u) + ∇p − ∇·τ = 0
-    M² Dp/Dt + (1 + γM²p) ∇·u = (γ − 1) M² τ:∇u + ∇²T / (Re Pr)
-    ρT = 1 + γM²p
+    continuity   ∂ρ/∂t + ∇·m = 0
+    momentum     ∂m/∂t + ∇·(m ⊗ u) + ∇p − ∇·τ = f
+    energy       M² Dp/Dt + (1 + γM²p) ∇·u = (γ − 1) M² τ:∇u + ∇²T / (Re Pr)
+    state        ρT = 1 + γM²p
+
+They are those of Bongarzone et al., whose p is the absolute pressure. Their equation for ρE, less
+u times the momentum equation and multiplied by (γ − 1)M², is the third. docs/equations.md has the
+weak form, and `boundaries/` the terms of each type of boundary.
 
 Where ρ = 1 throughout, the first equation goes and the third is ∇·u = 0. The second keeps its terms
 in ∇·u, which elements do not make vanish, so that on any mesh this is the limit of small M.
@@ -40,14 +44,23 @@ class Unknowns(NamedTuple):
 
 
 class NavierStokes:
-    """The integrands of the weak form at the state q, before the weight r."""
+    """The integrands of the weak form at the state q, before the weight r.
 
-    def __init__(self, q: Unknowns, numbers: Numbers, coordinates: Coordinates) -> None:
+    The momentum equation is tested with v, energy with w, and continuity with φ, or with w where
+    the density is constant. Left alone, a boundary is free of traction and of heat flux.
+    """
+
+    def __init__(
+        self, q: Unknowns, numbers: Numbers, coordinates: Coordinates, sponge_viscosity: Expr
+    ) -> None:
         self.q, self.numbers, self.coordinates = q, numbers, coordinates
         self.compressible = q.density is not None
         self.rho = 1 if q.density is None else 1 + q.density
         self.u = q.momentum / self.rho
-        self.T = (1 + numbers.gamma * numbers.M**2 * q.pressure) / self.rho
+        self.T = (1 + numbers.gamma * numbers.M**2 * q.pressure) / self.rho  # the equation of state
+        self.sponge_viscosity = sponge_viscosity
+        self.mu = 1 / numbers.Re + sponge_viscosity
+        self.kappa = self.mu / numbers.Pr
 
     def stress(self, viscosity: Expr) -> Expr:
         """τ = μ (∇u + ∇uᵀ − ⅔ (∇·u) I)."""
@@ -58,34 +71,51 @@ class NavierStokes:
         """The left-hand side, for the time derivative `rate`."""
         total = inner(rate.momentum, test.momentum)
         if self.compressible:
-            total += rate.density * self._continuity_test(test)
+            total += rate.density * self._with_grad_div(test)
             total += self.numbers.M**2 * rate.pressure * test.pressure
         return total
 
-    def residual(self, test: Unknowns, added_viscosity: Expr = 0) -> Expr:
-        """The right-hand side. Left alone, a boundary is free of traction and of heat flux."""
+    def residual(self, test: Unknowns) -> Expr:
+        """The right-hand side, without the sources below."""
+        total = self.continuity(test) + self.momentum(test.momentum)
+        return total + self.energy(test.pressure) if self.compressible else total
+
+    def continuity(self, test: Unknowns) -> Expr:
+        """−∇·m φ, with the grad-div stabilisation."""
+        return -self.coordinates.div(self.q.momentum) * self._with_grad_div(test)
+
+    def momentum(self, v: Expr) -> Expr:
+        """−∇·(m ⊗ u)·v + p ∇·v − τ:∇v."""
         grad, div = self.coordinates.grad, self.coordinates.div
-        Re, M, Pr, gamma, _ = self.numbers
-        m, p, u, T = self.q.momentum, self.q.pressure, self.u, self.T
-        v, w = test.momentum, test.pressure
-        mu = 1 / Re + added_viscosity
+        m, p, u = self.q.momentum, self.q.pressure, self.u
+        convection = inner(dot(grad(u), m) + div(m) * u, v)
+        pressure = p * div(v)
+        viscous = inner(self.stress(self.mu), grad(v))
+        return -convection + pressure - viscous
 
-        continuity = -div(m) * self._continuity_test(test)
-        convection = dot(grad(u), m) + div(m) * u
-        momentum = -inner(convection, v) + p * div(v) - inner(self.stress(mu), grad(v))
-        if not self.compressible:
-            return continuity + momentum
+    def energy(self, w: Expr) -> Expr:
+        """((γ − 1) M² τ:∇u − M² u·∇p − (1 + γM²p) ∇·u) w − κ ∇T·∇w."""
+        grad, div = self.coordinates.grad, self.coordinates.div
+        Re, M, gamma = self.numbers.Re, self.numbers.M, self.numbers.gamma
+        p, u = self.q.pressure, self.u
+        dissipation = (gamma - 1) * M**2 * inner(self.stress(1 / Re), grad(u))  # not the sponge's
+        convection = M**2 * dot(u, grad(p))
+        compression = (1 + gamma * M**2 * p) * div(u)
+        conduction = self.kappa * inner(grad(self.T), grad(w))
+        return (dissipation - convection - compression) * w - conduction
 
-        compression = M**2 * dot(u, grad(p)) + (1 + gamma * M**2 * p) * div(u)
-        dissipation = (gamma - 1) * M**2 * inner(self.stress(1 / Re), grad(u))
-        energy = (dissipation - compression) * w - mu / Pr * inner(grad(T), grad(w))
-        return continuity + momentum + energy
+    def body_force(self, f: Expr, test: Unknowns) -> Expr:
+        """f·v."""
+        return inner(self.coordinates.vector(f), test.momentum)
 
-    def _continuity_test(self, test: Unknowns) -> Expr:
-        # Testing the whole continuity equation with ∇·v too is grad-div stabilisation,
-        # in a form that the exact solution satisfies.
-        own = test.density if self.compressible else test.pressure
-        return own + self.numbers.grad_div * self.coordinates.div(test.momentum)
+    def sponge_relaxation(self, rate: Expr, departure: Unknowns, test: Unknowns) -> Expr:
+        """Add −rate (q − q_ref) to ∂q/∂t, where `departure` is q − q_ref."""
+        return -rate * self.mass(departure, test)
+
+    def _with_grad_div(self, test: Unknowns) -> Expr:
+        """φ + γ_gd ∇·v. On the whole continuity equation, it leaves the exact solution one."""
+        phi = test.density if self.compressible else test.pressure
+        return phi + self.numbers.grad_div * self.coordinates.div(test.momentum)
 
     def chu_energy(self, a: Unknowns, b: Unknowns) -> Expr:
         """Chu's inner product of two perturbations about this state.

@@ -1,6 +1,6 @@
 """The boundary of a mesh as a chain of edges, for what depends on shape and not on names."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.mesh.data import MeshData
 
 _STRAIGHT = 1e-6  # radians; less is the rounding of a mesh file's coordinates
+_ON_AXIS = 1e-9  # of the mesh's size; likewise
 
 
 class Outline:
@@ -27,7 +28,6 @@ class Outline:
         self.mesh, self.boundaries = mesh, boundaries
         members = [mesh.boundary(boundary.name).members for boundary in boundaries]
         self.owners = np.repeat(np.arange(len(members)), [len(rows) for rows in members])
-        self.types = np.array([boundary.type for boundary in boundaries])[self.owners]
 
         nodes = _directed(mesh, np.concatenate(members))
         self.vertices, self.ends = nodes[:, :2], mesh.points[nodes[:, :2]]
@@ -44,6 +44,13 @@ class Outline:
         self.normals = unit(tangents @ [[0, -1], [1, 0]])
         self.straight = abs(angle(self.normals[:, 0], self.normals[:, 1])) < _STRAIGHT
 
+    def edges_of(self, boundaries: Collection[BoundaryValues]) -> NDArray[np.bool_]:
+        """Return whether each edge belongs to one of these boundaries."""
+        return np.array([boundary in boundaries for boundary in self.boundaries])[self.owners]
+
+    def of_type(self, name: str) -> NDArray[np.bool_]:
+        return self.edges_of([b for b in self.boundaries if b.keys.type == name])
+
     def stretches(self, chosen: NDArray[np.bool_]) -> list[NDArray]:
         """Return the edges of each connected piece of the chosen edges."""
         edges, size = np.flatnonzero(chosen), len(self.mesh.points)
@@ -54,7 +61,7 @@ class Outline:
 
     def on_axis(self) -> NDArray[np.bool_]:
         """Return whether each end of each edge has y = 0."""
-        return abs(self.ends[..., 1]) <= 1e-9 * np.ptp(self.mesh.points, axis=0).max()
+        return abs(self.ends[..., 1]) <= _ON_AXIS * np.ptp(self.mesh.points, axis=0).max()
 
 
 def unit(vectors: NDArray) -> NDArray:

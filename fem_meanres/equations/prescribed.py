@@ -1,21 +1,36 @@
 """What a case prescribes, as functions of position and time: boundary values and the force."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.casefile.formulas import Formula
-from fem_meanres.casefile.schema import Case
 from fem_meanres.casefile.values import FORMULA_VARIABLES
+from fem_meanres.equations.components import IN_PLANE
 from fem_meanres.errors import InputError
-from fem_meanres.io.tables.profiles import read_profile
+from fem_meanres.registry import BOUNDARY_TYPES
+
+if TYPE_CHECKING:
+    from fem_meanres.casefile.schema import Case
+    from fem_meanres.equations.boundaries import BoundaryType
 
 _SAMPLES = 499  # of a period: a prime, and well over twice the most harmonics of a base flow
 _MOST_POINTS = 1000  # at which a formula is followed through the whole period
+_GLIMPSE = 31  # every so many samples, which are 17 in all, show where a formula acts
+_ACTIVE = (
+    1e-3  # of the largest change in time: where it is less, a formula adds no energy to speak of
+)
+_REPEATS = 1e-6  # of a formula's size: a frequency typed to eight digits passes for `omega`
+_UNHEATED = 1e-12  # a temperature this near to 1 differs by a formula's round-off
+_FLAT = 1e-9  # of a boundary's length: less is the rounding of a mesh file's coordinates
+
+type History = Callable[[NDArray], NDArray]  # values at a column of times
 
 
 @contextmanager
@@ -54,11 +69,14 @@ class Formulas:
 
         period = 2 * np.pi / (self.omega or 1)
         now, later = self.over_a_period(), self(self.points, self.times + period)
-        if abs(now - later).max() > 1e-6 * abs(now).max():
+        if abs(now - later).max() > _REPEATS * abs(now).max():
             raise InputError(
                 f"{key} does not repeat with the period 2π/inflow.omega = {period:.6g}. "
                 "Write its frequencies as multiples of `omega`, as in cos(omega*t)."
             )
+
+    def __len__(self) -> int:
+        return len(self._formulas)
 
     def __call__(self, points: NDArray, t: float | NDArray) -> NDArray:
         """Return one column for each formula. A column of times adds a first index."""
@@ -74,34 +92,47 @@ class Formulas:
         """Thin out the points of a large mesh, keeping those where the formulas act most."""
         if not self.unsteady or len(points) <= _MOST_POINTS:
             return points
-        glimpses = self(points, self.times[::31])
+        glimpses = self(points, self.times[::_GLIMPSE])
         size, change = abs(glimpses).max(axis=(0, 2)), np.ptp(glimpses, axis=0).max(axis=1)
-        varying = np.flatnonzero(change >= 1e-3 * change.max())
+        varying = np.flatnonzero(change >= _ACTIVE * change.max())
         return points[np.r_[size.argmax(), varying[:: 1 + len(varying) // _MOST_POINTS]]]
 
 
 class BoundaryValues:
-    """The velocity and temperature on one boundary, checked at its `points`."""
+    """What one boundary's keys prescribe, checked at its `points`.
 
-    def __init__(self, name: str, case: Case, points: NDArray) -> None:
-        given, self.key = case.boundaries[name], f"boundaries.{name}"
-        self.name, self.type, self.points = name, given.type, points
-        self._case, self._given = case, given
-        with about(f"{self.key}.table"):
-            self.table = read_profile(Path(given.table), points) if given.table else None
-            if self.table:
-                self.table.velocity(points)
-        velocity = given.velocity if isinstance(given.velocity, list) else ["0", "0"]
-        ambient = case.flow.temperature_ratio if self.type == "far-field" else 1
-        temperature = [given.temperature or str(ambient)]
-        self._velocity = Formulas(f"{self.key}.velocity", velocity, case, points)
-        self._temperature = Formulas(f"{self.key}.temperature", temperature, case, points)
+    `temperature` is what it has if its keys give none. Without either, its temperature is free.
 
-        self._pulsed = self.type == "inlet" and case.inflow.amplitude > 0
-        unsteady = self._pulsed or self._velocity.unsteady or self._temperature.unsteady
-        self.times = drive_times(case)[: None if unsteady else 1]
-        tabulated = self.table and self.table.has_temperature and given.temperature is None
-        self.temperature_key = f"{self.key}.{'table' if tabulated else 'temperature'}"
+    Attributes:
+        keys: Its entry in the case, and `key` that entry's name in messages.
+        formulas: Those under its type's `formula_keys`.
+        condition: What it has in common with the boundaries that share its weak terms.
+        file_fingerprint: A digest of any file that it reads.
+    """
+
+    def __init__(
+        self, name: str, case: Case, points: NDArray, temperature: float | None = None
+    ) -> None:
+        self.name, self.case, self.points = name, case, points
+        self.keys: Any = case.boundaries[name]
+        self.key = f"boundaries.{name}"
+        self.temperature_key = f"{self.key}.temperature"
+        self.condition = self.keys.type, repr(self.keys.own())
+        self.file_fingerprint: str | None = None
+        self.warnings: list[str] = []
+        self.fixes_temperature = bool(self.keys.temperature or temperature)
+
+        velocity, at_rest = self.keys.velocity, ["0"] * len(IN_PLANE)
+        self._velocity = self._read("velocity", velocity if isinstance(velocity, list) else at_rest)
+        self._temperature = self._read(
+            "temperature", self.keys.temperature or str(temperature or 1)
+        )
+        self.formulas = {
+            key: self._read(key, texts)
+            for key in self.type.formula_keys
+            if (texts := getattr(self.keys, key)) is not None
+        }
+        self.times = drive_times(case)[: None if self.histories() else 1]
 
         temperatures = self.temperature(points, self.times)
         if temperatures.min() <= 0:
@@ -109,51 +140,36 @@ class BoundaryValues:
                 f"{self.key}: the temperature must stay positive. It is absolute, "
                 "in units of the reference temperature."
             )
-        self.heated = not np.allclose(temperatures, 1, rtol=0, atol=1e-12)
+        self.heated = not np.allclose(temperatures, 1, rtol=0, atol=_UNHEATED)
         self.hottest = float(temperatures.max())
         self.top_speed = float(np.linalg.norm(self.velocity(points, self.times), axis=-1).max())
         self.moving = self.top_speed > 0
-        self.fixes_velocity = self.type in ("inlet", "wall")
-        self.fixes_temperature = self.type in ("inlet", "far-field") or bool(given.temperature)
+
+    def _read(self, key: str, texts: str | list[str]) -> Formulas:
+        texts = [texts] if isinstance(texts, str) else texts
+        return Formulas(f"{self.key}.{key}", texts, self.case, self.points)
 
     @property
-    def normal_direction(self) -> int | None:
-        """The coordinate that is constant on the boundary, if one is."""
+    def type(self) -> BoundaryType:
+        return BOUNDARY_TYPES[self.keys.type]
+
+    @property
+    def normal_component(self) -> str | None:
+        """The component of velocity that is normal to the whole boundary, if one is."""
         extent = np.ptp(self.points, axis=0)
-        return int(extent.argmin()) if extent.min() <= 1e-9 * extent.max() else None
+        return IN_PLANE[extent.argmin()] if extent.min() <= _FLAT * extent.max() else None
 
     def velocity(self, points: NDArray, t: float | NDArray) -> NDArray:
         """Return a row for each point. A column of times adds a first index."""
-        inflow = self._case.inflow
-        if self._given.velocity == "jet":
-            r = np.maximum(abs(points[:, 1]), 1e-9)
-            axial = 0.5 - 0.5 * np.tanh((r - 1 / (4 * r)) / (4 * inflow.thickness))
-            profile = np.column_stack([axial, 0 * axial])
-        else:
-            profile = self.table.velocity(points) if self.table else self._velocity(points, t)
-        pulse = self._pulsed * inflow.amplitude * np.cos((inflow.omega or 0) * np.asarray(t))
-        return profile * (1 + pulse)[..., None]
+        return self._velocity(points, t)
 
     def temperature(self, points: NDArray, t: float | NDArray) -> NDArray:
-        if self._given.temperature is None:
-            if self.table and self.table.has_temperature:
-                return self.table.temperature(points) * np.ones_like(t)
-            if self._given.velocity == "jet":  # the Crocco–Busemann relation
-                flow, u = self._case.flow, self.velocity(points, t)[..., 0]
-                S = flow.temperature_ratio
-                return S + (1 - S) * u + (flow.gamma - 1) / 2 * flow.mach**2 * u * (1 - u)
         return self._temperature(points, t)[..., 0]
 
-    def histories(self) -> dict[str, Callable[[NDArray], NDArray]]:
-        """Return, by key, what the case makes vary here, as functions of a column of times."""
-        histories: dict[str, Callable[[NDArray], NDArray]] = {}
-        if self._velocity.unsteady or self._pulsed:
-            key = (
-                self._velocity.key
-                if self._velocity.unsteady
-                else f"{self.key}, by inflow.amplitude,"
-            )
-            histories[key] = partial(self.velocity, self._velocity.points)
-        if self._temperature.unsteady:
-            histories[self._temperature.key] = partial(self._temperature, self._temperature.points)
+    def histories(self) -> dict[str, History]:
+        """Return, by key, what the case makes vary here."""
+        others = self._temperature, *self.formulas.values()
+        histories: dict[str, History] = {f.key: partial(f, f.points) for f in others if f.unsteady}
+        if self._velocity.unsteady:
+            histories[self._velocity.key] = partial(self.velocity, self._velocity.points)
         return histories

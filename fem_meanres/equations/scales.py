@@ -17,6 +17,11 @@ from fem_meanres.equations.prescribed import Formulas
 _MINOR = 0.3  # of the largest ∫|u|² ds: less is an actuator, which leaves the scales alone
 _NARROW = 1 / 3  # of an inlet's width: pipe and channel profiles are wider at half their height
 _DIGITS = 9  # kept, so that a unit length or speed is exactly 1
+_AT_REST = 1e-12  # of the top speed: a formula's round-off, where it should give 0
+_SAMPLES = 4  # on each edge, which is enough to weigh one drive against another
+_ZOOM = 4  # each round of the search for an edge's fastest point narrows it so many times
+_PEAK_REACH = 1e-5  # of an edge: the speed is flat at its peak, so this gives it to `_DIGITS`
+_BISECTIONS = 40  # which place a point to 10⁻¹² of an edge, beyond `_DIGITS`
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ def scales_of(case: Case, outline: Outline, force: Formulas | None) -> Scales:
     if case.has_jet:
         return Scales(1.0, 1.0)
     shape = _Shape(outline, case.axisymmetric)
-    solid = outline.stretches(np.isin(outline.types, ("wall", "inlet")))
+    sized = [b for b in outline.boundaries if b.type.solid or b.type.fixes_velocity]
+    solid = outline.stretches(outline.edges_of(sized))
     lengths = [shape.width(), *(shape.diameter(outline.ends[edges]) for edges in solid)]
     speed = 0.0
     for edges in _main_drives(outline):
@@ -41,9 +47,11 @@ def scales_of(case: Case, outline: Outline, force: Formulas | None) -> Scales:
         speed = max(speed, peak)
 
     length, viscosity = min(lengths), 1 / case.flow.reynolds
+    speed = max(speed, *(b.type.driving_speed(b, length) for b in outline.boundaries))
     if force is not None:
         strength = _magnitude(force.over_a_period()).max()
-        free_fall, poiseuille = np.sqrt(strength * length), strength * length**2 / (8 * viscosity)
+        free_fall = np.sqrt(strength * length)
+        poiseuille = strength * length**2 / (8 * viscosity)  # on a channel's centre line
         speed = max(speed, min(free_fall, poiseuille))
     if speed == 0:  # in a fluid at rest, only sound and diffusion travel
         speed = 1 / case.flow.mach if case.flow.mach else viscosity / length
@@ -99,13 +107,15 @@ def _speeds(outline: Outline, edges: NDArray, places: NDArray) -> NDArray:
 
 
 def _main_drives(outline: Outline) -> list[NDArray]:
-    """Return the connected stretches of inlet and moving wall that drive the flow."""
-    midpoints = (np.arange(4)[None] + 0.5) / 4
+    """Return the connected stretches, each of one type of boundary, that drive the flow."""
+    midpoints = (np.arange(_SAMPLES)[None] + 0.5) / _SAMPLES
     speeds = _speeds(outline, np.arange(len(outline.lengths)), midpoints)
     thrust = outline.lengths * (speeds**2).mean(axis=1)
-    is_inlet = outline.types == "inlet"
-    moving = speeds.max(axis=1) > 1e-12 * speeds.max()
-    drives = [*outline.stretches(moving & is_inlet), *outline.stretches(moving & ~is_inlet)]
+    moving = speeds.max(axis=1) > _AT_REST * speeds.max()
+    types = {boundary.keys.type for boundary in outline.boundaries}
+    drives = [
+        edges for name in types for edges in outline.stretches(moving & outline.of_type(name))
+    ]
     largest = max((thrust[edges].sum() for edges in drives), default=0)
     return [edges for edges in drives if thrust[edges].sum() > _MINOR * largest]
 
@@ -113,10 +123,10 @@ def _main_drives(outline: Outline) -> list[NDArray]:
 def _peak_speed(outline: Outline, edges: NDArray) -> float:
     """Close in on each edge's fastest point, which need not be a node."""
     best, reach = np.full(len(edges), 0.5), 0.5
-    while reach > 1e-5:
-        places = np.clip(best[:, None] + reach * np.linspace(-1, 1, 9), 0, 1)
+    while reach > _PEAK_REACH:
+        places = np.clip(best[:, None] + reach * np.linspace(-1, 1, 2 * _ZOOM + 1), 0, 1)
         speeds = _speeds(outline, edges, places)
-        best, reach = places[np.arange(len(edges)), speeds.argmax(axis=1)], reach / 4
+        best, reach = places[np.arange(len(edges)), speeds.argmax(axis=1)], reach / _ZOOM
     return speeds.max()
 
 
@@ -125,7 +135,7 @@ def _faster_than(level: float, outline: Outline, edges: NDArray) -> NDArray:
     fast = _speeds(outline, edges, np.array([[0.0, 1.0]])) > level
     is_cut = fast[:, 0] != fast[:, 1]
     cut, inside, outside = edges[is_cut], 1.0 * fast[is_cut, 1:], 1.0 * fast[is_cut, :1]
-    for _ in range(40):
+    for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         above = _speeds(outline, cut, middle) > level
         inside, outside = np.where(above, middle, inside), np.where(above, outside, middle)

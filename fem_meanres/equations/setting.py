@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_meanres.casefile.schema import Case
 from fem_meanres.casefile.values import MOST_HARMONICS
+from fem_meanres.equations.components import Components
 from fem_meanres.equations.corners import corners_of
 from fem_meanres.equations.drive import Drive
 from fem_meanres.equations.outline import Outline
@@ -19,9 +20,11 @@ from fem_meanres.errors import InputError
 from fem_meanres.io.snapshots.selection import snapshot_files
 from fem_meanres.mesh.data import coordinates
 from fem_meanres.mesh.reader import read_mesh
+from fem_meanres.registry import BOUNDARY_TYPES
 from fem_meanres.systems.system import DRIVE_SAMPLES
 
 _IMBALANCE = 0.02  # the share of a closed domain's through-flow that may go missing
+_ROUND_OFF = 1e-9  # of top speed times area: walls that only slide still show such a flow
 
 
 class Setting:
@@ -41,24 +44,29 @@ class Setting:
             )
         with about("boundaries"):
             self.mesh.check_boundaries(list(case.boundaries))
-        self.boundaries = [
-            BoundaryValues(name, case, self.mesh.group_points(name)) for name in case.boundaries
+        self.boundaries: list[BoundaryValues] = [
+            BOUNDARY_TYPES[keys.type].values(name, case, self.mesh.group_points(name))
+            for name, keys in case.boundaries.items()
         ]
         self.outline = Outline(self.mesh, self.boundaries)
         self.force = None
         if case.force.value is not None:
             self.force = Formulas("force.value", case.force.value, case, self.mesh.points)
 
-        flow, types = case.flow, {boundary.type for boundary in self.boundaries}
+        flow = case.flow
         heated = flow.temperature_ratio != 1 or any(b.heated for b in self.boundaries)
         self.compressible = flow.mach > 0 or heated
-        self.characteristic = flow.mach > 0 and case.inflow.condition == "characteristic"
-        self.closed = not (types & {"outflow", "far-field"})
+        self.components = Components.of_flow(self.compressible)
+        self.closed = not any(boundary.type.opens for boundary in self.boundaries)
         self.snapshots, self.snapshots_fingerprint = snapshot_files(case)
         check_ranges(case, self.boundaries)
-        self._check_axis()
+        for boundary in self.boundaries:
+            if case.axisymmetric and not boundary.type.on_axis:
+                self._check_off_axis(boundary)
+            boundary.type.check_mesh(boundary, self.outline)
         self._check_physics()
-        self._check_boundaries()
+        for boundary in self.boundaries:
+            boundary.type.check_flow(boundary, self)
         if self.closed:
             self._check_through_flow()
         self._check_regions()
@@ -80,12 +88,7 @@ class Setting:
     def _warnings(self, drives: list[Drive]) -> list[str]:
         warnings = list(self.mesh.warnings)
         for boundary in self.boundaries:
-            if table := boundary.table:
-                warnings += table.warnings
-                if table.has_temperature and self.case.boundaries[boundary.name].temperature:
-                    warnings.append(
-                        f"{boundary.key}.table: its column T is ignored, as `temperature` is given."
-                    )
+            warnings += boundary.warnings
         warnings += filter(None, (drive.warning() for drive in drives))
         warnings += doubtful_temperatures(self.case, self.boundaries)
         return warnings + unused_keys(self.case, self.compressible) + torsional_modes(self.case)
@@ -93,7 +96,7 @@ class Setting:
     def fingerprint(self) -> str:
         """Return a digest of the contents of the mesh and the tables."""
         by_name = sorted(self.boundaries, key=lambda boundary: boundary.name)
-        tables = [boundary.table.fingerprint() for boundary in by_name if boundary.table]
+        tables = [boundary.file_fingerprint for boundary in by_name if boundary.file_fingerprint]
         return hashlib.sha256(json.dumps([self.mesh.fingerprint(), tables]).encode()).hexdigest()
 
     def _check_physics(self) -> None:
@@ -109,41 +112,21 @@ class Setting:
             if not self.compressible and {"pressure", "density"} & set(port.components or ()):
                 raise InputError(f"{key}.components: an incompressible flow has only velocities.")
 
-    def _check_axis(self) -> None:
-        outline = self.outline
-        along_axis = self.case.axisymmetric & outline.on_axis().all(axis=1)
-        for index, boundary in enumerate(self.boundaries):
-            key, its = boundary.key, outline.owners == index
-            if boundary.type == "axis":
-                if not along_axis[its].all():
-                    raise InputError(f'{key} does not lie on r = 0, so it is no axis. Try "slip".')
-            elif along_axis[its].all():
-                raise InputError(
-                    f'{key} lies on r = 0: give it type = "axis", or set flow.geometry = "planar".'
-                )
-            elif along_axis[its].any():
-                points = outline.ends[its & along_axis].reshape(-1, 2)
-                first, last = (coordinates(p) for p in (points.min(axis=0), points.max(axis=0)))
-                raise InputError(
-                    f"{key} lies partly on r = 0, between {first} and {last}, where an "
-                    'axisymmetric flow has its axis. Set flow.geometry = "planar", or put that '
-                    'part in a group of its own with type = "axis".'
-                )
-
-    def _check_boundaries(self) -> None:
-        for boundary in self.boundaries:
-            key = boundary.key
-            is_characteristic = boundary.type == "inlet" and self.characteristic
-            if is_characteristic and boundary.normal_direction is None:
-                raise InputError(
-                    f"{key}: a characteristic inlet must be straight and along a coordinate. "
-                    'Set inflow.condition = "velocity".'
-                )
-            if self.compressible and boundary.moving and not boundary.fixes_temperature:
-                raise InputError(
-                    f"{key}: where density varies, a moving wall needs a `temperature`, which "
-                    "turns its velocity into momentum. Give it one, such as 1."
-                )
+    def _check_off_axis(self, boundary: BoundaryValues) -> None:
+        outline, key = self.outline, boundary.key
+        its, along_axis = outline.edges_of([boundary]), outline.on_axis().all(axis=1)
+        if along_axis[its].all():
+            raise InputError(
+                f'{key} lies on r = 0: give it type = "axis", or set flow.geometry = "planar".'
+            )
+        if along_axis[its].any():
+            points = outline.ends[its & along_axis].reshape(-1, 2)
+            first, last = (coordinates(p) for p in (points.min(axis=0), points.max(axis=0)))
+            raise InputError(
+                f"{key} lies partly on r = 0, between {first} and {last}, where an "
+                'axisymmetric flow has its axis. Set flow.geometry = "planar", or put that '
+                'part in a group of its own with type = "axis".'
+            )
 
     def _check_through_flow(self) -> None:
         net, gross = np.zeros(1), np.zeros(1)  # at each time
@@ -152,7 +135,7 @@ class Setting:
             weight = x[:, 1:] if self.case.axisymmetric else 1
             terms = boundary.velocity(x, boundary.times) * n_ds * weight
             net, gross = net + terms.sum(axis=(1, 2)), gross + abs(terms).sum(axis=(1, 2))
-        round_off = 1e-9 * max(b.top_speed for b in self.boundaries) * self._boundary_area()
+        round_off = _ROUND_OFF * max(b.top_speed for b in self.boundaries) * self._boundary_area()
         if abs(net).max() > _IMBALANCE * gross.max() + round_off:
             direction = "out of" if net[abs(net).argmax()] > 0 else "into"
             raise InputError(

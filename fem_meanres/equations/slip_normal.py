@@ -15,10 +15,10 @@ _SHARP = np.radians(65)  # and up to this if both do: gmsh may give a circle as 
 _LIKEWISE = 1 / 4  # of a vertex's turn; refining a mesh takes a true corner's neighbours below it
 
 
-def curve_normals(outline: Outline) -> NDArray:
-    """Return a unit normal for each mesh point on a curve of straight slip edges, and else 0."""
+def curve_normals(outline: Outline, slip: NDArray[np.bool_]) -> NDArray:
+    """Return a unit normal for each mesh point on a curve of straight `slip` edges, and else 0."""
     normals = np.zeros_like(outline.mesh.points)
-    edges = np.flatnonzero((outline.types == "slip") & outline.straight)
+    edges = np.flatnonzero(slip & outline.straight)
     start, end = outline.vertices[edges].T
     normal, length = outline.normals[edges, 0], outline.lengths[edges]
 
@@ -42,9 +42,7 @@ def curve_normals(outline: Outline) -> NDArray:
 
     # Where a curve ends on another kind of boundary, continue that circle.
     is_smooth = normals.any(axis=1)
-    slip_edges = np.bincount(
-        outline.vertices[outline.types == "slip"].ravel(), minlength=len(normals)
-    )
+    slip_edges = np.bincount(outline.vertices[slip].ravel(), minlength=len(normals))
     for last, inner in ((start, end), (end, start)):
         ending = (slip_edges[last] == 1) & is_smooth[inner]
         known, chord = normals[inner[ending]], normal[ending]

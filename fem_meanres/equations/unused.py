@@ -1,22 +1,24 @@
 """Name what a case gives and its run does not use."""
 
 from fem_meanres.casefile.schema import Case
+from fem_meanres.registry import BOUNDARY_TYPES
 
 
 def unused_keys(case: Case, compressible: bool) -> list[str]:
     """Return a warning for each key that differs from its default and changes nothing."""
     analysis, method = case.analysis, case.base_flow.method
-    types, kinds = {boundary.type for boundary in case.boundaries.values()}, set(analysis.kinds)
+    kinds = set(analysis.kinds)
+    read = {key for keys in case.boundaries.values() for key in BOUNDARY_TYPES[keys.type].reads}
     has_sponge, marches = case.sponge.region is not None, method == "time-marching"
     needs = {
         "flow.prandtl": (compressible, "flow.mach > 0, or something heated"),
         "flow.gamma": (case.flow.mach > 0, "flow.mach > 0"),
         "flow.temperature_ratio": (
-            "far-field" in types or case.has_jet,
+            case.has_jet,
             'a "far-field" boundary, or velocity = "jet"',
         ),
         "inflow.amplitude": (
-            "inlet" in types,
+            False,  # unless a boundary reads it
             "an inlet. To drive a wall or a force, write cos(omega*t) into its formula",
         ),
         "inflow.omega": (  # the built-in jet brings one of its own
@@ -49,7 +51,7 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
     return [
         f"{key} is ignored: it needs {need}."
         for key, (is_used, need) in needs.items()
-        if not is_used and _is_given(case, key)
+        if not is_used and key not in read and _is_given(case, key)
     ]
 
 

@@ -1,67 +1,79 @@
-"""Integrands on facets: the boundary conditions imposed weakly, and the interior penalty."""
+"""Integrands on facets: what a boundary type writes its terms with, and those that all share."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import ufl
 from ufl import dot, inner
 
 from fem_meanres.equations.coordinates import Expr
-from fem_meanres.equations.navier_stokes import NavierStokes, Unknowns
+from fem_meanres.equations.prescribed import BoundaryValues
+
+if TYPE_CHECKING:
+    from fem_meanres.equations.discretisation import Discretisation
 
 _NITSCHE = 10  # times the squared degree: enough for coercivity, and the result hardly feels it
 
 
-class FacetTerms:
-    """Terms to add to the right-hand side of `equations`, before the weight r."""
+class Facet:
+    """The fields on the facets of `boundaries`, or on interior ones. Vectors have three entries.
 
-    def __init__(
-        self, equations: NavierStokes, test: Unknowns, mesh: Any, degree: int, speed: Expr
-    ) -> None:
-        self.equations, self.test = equations, test
-        normal = ufl.FacetNormal(mesh)
-        self.n = equations.coordinates.vector(normal)
-        across = dot(ufl.JacobianInverse(mesh), normal)
-        self.h = 1 / ufl.sqrt(dot(across, across))  # the cell's height over this facet
-        self.penalty = _NITSCHE * degree**2 * (speed + 1 / (equations.numbers.Re * self.h))
+    Attributes:
+        equations: The flow, with its unknowns `q`, and `u`, `T`, `rho`, `mu` and `numbers`.
+        test: The test functions, one for each of the unknowns.
+        components: The unknowns' names and their wavenumber.
+        amplitude, test_amplitude: The state and the test functions, with no dependence on θ.
+        n: The outward unit normal.
+        h: The cell's height over the facet.
+        penalty: Nitsche's penalty, a speed, which outweighs both convection and viscosity.
+        velocity, temperature, mean_temperature: What the boundaries prescribe.
+    """
 
-    def characteristic_inlet(self, velocity: Expr, temperature: Expr) -> Expr:
-        """Fix the incoming acoustic wave, p − ρc u·n, and let the outgoing one leave."""
-        impedance = 1 / (self.equations.numbers.M * ufl.sqrt(temperature))
-        excess = dot(self.equations.u - velocity, self.n)
-        return -impedance * excess * dot(self.test.momentum, self.n)
+    def __init__(self, forms: "Discretisation", boundaries: Sequence[BoundaryValues] = ()) -> None:
+        self._data, self._boundaries = forms.data, boundaries
+        data, degree = forms.data, forms.case.elements.degree
+        self.equations, self.components = forms.equations, forms.layout
+        self.test = forms.unknowns(forms.test)
+        self.amplitude, self.test_amplitude = map(forms.amplitudes, (forms.state, forms.test))
+        self._vector = forms.coordinates.vector
+        self.velocity = self._vector(data.velocity)
+        self.temperature, self.mean_temperature = data.temperature, data.mean_temperature
 
-    def temperature(self, value: Expr, added_viscosity: Expr = 0) -> Expr:
+        normal = ufl.FacetNormal(data.mesh)
+        self.n = self._vector(normal)
+        across = dot(ufl.JacobianInverse(data.mesh), normal)
+        self.h = 1 / ufl.sqrt(dot(across, across))
+        self.penalty = _NITSCHE * degree**2 * (data.speed + 1 / (data.numbers.Re * self.h))
+
+    def constant(self, value: float) -> Expr:
+        """Return a number as a constant, so that another value of it recompiles nothing."""
+        return self._data.constant(value)
+
+    def given(self, key: str) -> Expr:
+        """Return one of the type's `formula_keys` as a scalar or a vector that follows time."""
+        functions = self._data.given[self._boundaries[0].condition, key]
+        return functions[0] if len(functions) == 1 else self._vector(functions)
+
+    def curve_normal(self) -> Expr:
+        """Return the normal of the curve that straight edges stand for; see `slip_normal.py`."""
+        return self._vector(self._data.curve_normal(self._boundaries[0].keys.type))
+
+    def nitsche(self, diffusivity: Expr) -> Expr:
+        """Return the penalty for a diffusivity that `penalty` does not allow for."""
+        return _NITSCHE * diffusivity / self.h
+
+    def isothermal(self) -> Expr:
         """Fix T, by Nitsche's method."""
-        e = self.equations
-        conductivity = (1 / e.numbers.Re + added_viscosity) / e.numbers.Pr
-        flux = conductivity * dot(e.coordinates.grad(e.T), self.n)
-        penalty = self.penalty + _NITSCHE * conductivity / self.h
-        return (flux - penalty * (e.T - value)) * self.test.pressure
-
-    def slip(self, normal: Expr, added_viscosity: Expr = 0) -> Expr:
-        """Stop the flow along `normal`, that of the boundary's curve, by Nitsche's method."""
-        e, test, n = self.equations, self.test, self.equations.coordinates.vector(normal)
-        viscous = dot(n, dot(e.stress(1 / e.numbers.Re + added_viscosity), n))
-        penalty = self.penalty + 4 * _NITSCHE * added_viscosity / self.h
-        holding = (viscous - penalty * dot(e.q.momentum, n)) * dot(test.momentum, n)
-        # The rest takes the facet's own normal. Then a uniform pressure moves nothing, and
-        # taking the leak out of the balances of mass and volume keeps them exact.
-        pressure = -e.q.pressure * dot(test.momentum, self.n)
-        leak = dot(e.u, self.n) * test.pressure
-        if e.compressible:
-            leak += dot(e.q.momentum, self.n) * test.density
-        return holding + pressure + leak
-
-    def single_valued_on_axis(self, amplitude: Expr, test_amplitude: Expr) -> Expr:
-        """For m = 1, make u_r + u_θ vanish on the axis. This term takes no weight r."""
-        mismatch = amplitude[1] + amplitude[2]
-        return -self.penalty * self.h * mismatch * (test_amplitude[1] + test_amplitude[2])
+        flow = self.equations
+        heat_flux = flow.kappa * dot(flow.coordinates.grad(flow.T), self.n)
+        penalty = self.penalty + self.nitsche(flow.kappa)
+        return (heat_flux - penalty * (flow.T - self.temperature)) * self.test.pressure
 
     def interior_penalty(self, strength: Expr) -> Expr:
         """Damp jumps of the normal derivative of momentum, which a smooth flow does not have."""
         grad = self.equations.coordinates.grad
 
-        def jump(vector: Expr) -> Expr:
+        def jump(vector: Expr) -> Expr:  # the sum over both sides, whose normals are opposite
             return 2 * ufl.avg(dot(grad(vector), self.n))
 
         m, v = self.equations.q.momentum, self.test.momentum

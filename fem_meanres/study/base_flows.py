@@ -32,6 +32,13 @@ from fem_meanres.systems.fields import NodalFields
 _COARSENING = 1.7  # of the cells' size, so about a third of the unknowns
 _COARSE_ENOUGH = 18_000  # unknowns; a coarser mesh than this one's would resolve too little
 _FREQUENCIES_TRIED = (1, 0.5, 2, 4, 0.25, 8, 16, 32, 0.125)  # times the guess, or speed/length
+_WORTHWHILE = 0.7  # of the unknowns: a mesh that coarsens less costs more than its guess saves
+_COARSE_HARMONICS = 8  # a coarse mesh does not resolve the short waves of higher ones
+_TOLERANCE = 1e-11  # of the periodic flow's residual, which is about as low as round-off allows
+_GUESS_TOLERANCE = 1e-6  # far below the error of the coarse mesh or the linear mode that guesses
+_SHIFT = 0.2 + 1j  # times a frequency: to the right of the axis, so that growing modes are nearest
+_MACH_SAMPLES = 8  # for each harmonic: a crest of even the last one is missed by under 8 %
+_ROUND_OFF = 1e-12  # of the flow's length: a smaller coordinate is shown as 0
 
 
 def flow_record(flow: BaseFlow) -> Record:
@@ -124,7 +131,7 @@ class BaseFlows:
         if self.case.flow.mach == 0:
             return []
         flow, nodal = self.flow, NodalFields(self.system)
-        count = 8 * flow.harmonics + 1  # a crest of even the last harmonic is missed by under 8 %
+        count = _MACH_SAMPLES * flow.harmonics + 1
         highest, node, phase = 0.0, 0, 0.0
         for now in np.arange(count) / count:
             t = 2 * np.pi * now / (flow.omega or 1)
@@ -134,7 +141,7 @@ class BaseFlows:
                 highest, node, phase = mach.max(), int(mach.argmax()), now
         if highest < 1:
             return []
-        point, round_off = nodal.grid()["points"][node], 1e-12 * self.setting.scales.length
+        point, round_off = nodal.grid()["points"][node], _ROUND_OFF * self.setting.scales.length
         place = coordinates(np.where(abs(point) > round_off, point, 0))
         when = f", {phase:.2f} of the way through the period" if flow.harmonics else ""
         return [
@@ -151,10 +158,7 @@ class BaseFlows:
     def _source(self) -> "BaseFlows | None":
         """The flows that give this case its guesses."""
         if self._nearby is not None:
-            same = (
-                self._nearby.system.discretisation.components
-                == self.system.discretisation.components
-            )
+            same = self._nearby.setting.components == self.setting.components
             return self._nearby if same else None
         unknowns = size_of(self.setting).unknowns
         if unknowns <= _COARSE_ENOUGH or self.case.mesh.file.lower().endswith(".msh"):
@@ -162,13 +166,13 @@ class BaseFlows:
         harmonics = self.case.base_flow.harmonics
         changes = {
             "mesh.size": _COARSENING * self.case.mesh.size,
-            "base_flow.harmonics": min(harmonics, 8),
+            "base_flow.harmonics": min(harmonics, _COARSE_HARMONICS),
         }
         try:
             coarse = on_root(self.comm, lambda: Setting(read_case(self.case, changes)))
         except InputError:
             return None
-        if size_of(coarse).unknowns > 0.7 * unknowns:
+        if size_of(coarse).unknowns > _WORTHWHILE * unknowns:
             return None
         return BaseFlows(self.comm, coarse, self.store, rough=True)
 
@@ -203,7 +207,7 @@ class BaseFlows:
             return march_to_periodic(
                 system, self.steady, options.harmonics, steps=options.steps, periods=options.periods
             )
-        guess, tolerance = self._guess("flow"), 1e-6 if self._rough else 1e-11
+        guess, tolerance = self._guess("flow"), _GUESS_TOLERANCE if self._rough else _TOLERANCE
         self._announce(f"{options.harmonics} harmonics of the periodic flow")
         if options.method == "harmonic-balance":
             return driven_flow(system, guess or self.steady, options.harmonics, tolerance)
@@ -219,9 +223,9 @@ class BaseFlows:
         scales = self.setting.scales
         for omega in (guess or scales.speed / scales.length) * np.array(_FREQUENCIES_TRIED):
             with contextlib.suppress(ConvergenceError):
-                found = eigenvalues(linearisation, 2, omega * (0.2 + 1j), tolerance=1e-6)
+                found = eigenvalues(linearisation, 2, omega * _SHIFT, tolerance=_GUESS_TOLERANCE)
                 for value, vector in zip(found.values, found.vectors.T, strict=True):
-                    if value.real > 0 and abs(value.imag) > 1e-6 * omega:
+                    if value.real > 0 and abs(value.imag) > _GUESS_TOLERANCE * omega:
                         say(self.comm, f"The steady flow has the unstable eigenvalue {value:.5g}")
                         return value, vector
         raise ConvergenceError(

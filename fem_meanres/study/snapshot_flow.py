@@ -20,6 +20,10 @@ _SWIRL = 1e-3  # of the largest speed; less is the noise of a solver or of a sli
 _VARIABLE_DENSITY = 0.05  # what a flow at Mach 0.3 has, the usual limit of incompressibility
 _OTHER_UNITS = 0.15  # a coarse grid misses a boundary's velocity by less
 _OTHER_DENSITY = 0.05  # air's 1.2 kg/m³, if not divided by the reference density, is well beyond
+_SINGLE_PRECISION = 1e-5  # of the ambient pressure, which files often store to six digits
+_TO_AND_FRO = 0.1  # of its peak: a boundary's mean velocity below this says nothing of units
+_SWING = 2  # times the range of pressure and ρu² together, to be generous
+_PARABOLA = 20  # a parabola is at least so many times nearer to an arc than its chord is
 
 
 def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
@@ -37,7 +41,7 @@ def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
             coefficients, used, warnings = states(snapshots[0])[None] + 0j, snapshots, []
         else:
             assert omega is not None
-            velocities = np.flatnonzero(components < 2)
+            velocities = np.flatnonzero(components < len(setting.components.velocities))
             series = Series(snapshots, states, velocities, omega, case.base_flow.harmonics)
             (coefficients, used), warnings = series.fit(), series.warnings
         return coefficients, used, states.warnings(coefficients[0].real) + warnings
@@ -64,7 +68,7 @@ class _States:
         nodes, self._node = np.unique(points, axis=0, return_inverse=True)
         slack, mean = _chord_errors(setting.mesh, nodes), len(setting.snapshots) == 1
         self._sample = Sampler(nodes, slack, setting.case.axisymmetric, mean)
-        ends = [b.points for b in setting.boundaries if b.type in ("outflow", "far-field")]
+        ends = [b.points for b in setting.boundaries if b.type.opens]
         self._open = KDTree(nodes).query(np.vstack(ends))[1] if ends else np.arange(len(nodes))
         self._speed = self._swirl = self._density_range = 0.0
         self._pressure_level: float | None = None
@@ -74,12 +78,13 @@ class _States:
         needed = ["velocity"] + compressible * ["density"] + has_sound * ["pressure"]
         fields = self._sample(snapshot, needed)
         u, rho = fields["velocity"], fields.get("density", np.ones(1))
+        velocities = u.T[: len(self._setting.components.velocities)]
         self._speed = max(self._speed, np.hypot(u[:, 0], u[:, 1]).max())
         self._swirl = max(self._swirl, float(abs(u[:, 2]).max()))
         if not compressible:
             variation = float(np.ptp(rho) / (abs(rho).max() or 1))
             self._density_range = max(self._density_range, variation)
-            unknowns = [u[:, 0], u[:, 1], self._relative_pressure(fields)]
+            unknowns = [*velocities, self._relative_pressure(fields)]
         elif rho.min() <= 0:
             raise InputError(
                 f"{snapshot} is not in the case's units: its density is not positive. Give the "
@@ -87,7 +92,7 @@ class _States:
             )
         else:
             p = self._gauge(fields, snapshot) if has_sound else self._relative_pressure(fields)
-            unknowns = [rho * u[:, 0], rho * u[:, 1], p, rho - 1]
+            unknowns = [*(rho * velocities), p, rho - 1]
         return np.array(unknowns)[self._components, self._node]
 
     def _relative_pressure(self, fields: dict[str, NDArray]) -> NDArray:
@@ -109,7 +114,7 @@ class _States:
             p = (flow.gamma - 1) * (fields["energy"] - kinetic)
         outside = self._outside(p)
         level = ambient if outside > ambient / 2 or "energy" in fields else 0
-        if abs(outside - level) > min(_swing(p, fields), ambient / 2) + 1e-5 * ambient:
+        if abs(outside - level) > min(_swing(p, fields), ambient / 2) + _SINGLE_PRECISION * ambient:
             raise InputError(
                 f"{snapshot} is not in the case's units: its pressure is about {outside:.6g} on "
                 "the open boundaries. Divide it by ρU² of the reference state, and give the "
@@ -147,29 +152,32 @@ class _States:
     def _boundary_warnings(self, mean: NDArray) -> list[str]:
         """Compare the mean flow with what the case prescribes on its boundaries."""
 
-        def at(places: NDArray, component: int) -> NDArray:
-            unknowns = np.flatnonzero(self._components == component)
+        def at(places: NDArray, component: str) -> NDArray:
+            number = self._setting.components.names.index(component)
+            unknowns = np.flatnonzero(self._components == number)
             return mean[unknowns[KDTree(self._points[unknowns]).query(places)[1]]]
 
         warnings, setting, flow = [], self._setting, self._setting.case.flow
         for boundary in setting.boundaries:
             places = boundary.points
-            rho = 1 + at(places, 3) if setting.compressible else 1
-            velocity = np.column_stack([at(places, 0) / rho, at(places, 1) / rho])
+            rho = 1 + at(places, "density") if setting.compressible else 1
+            velocity = np.column_stack([at(places, m) / rho for m in setting.components.velocities])
+            is_wall = boundary.type.fixes_velocity and boundary.type.solid
+            is_inlet = boundary.type.fixes_velocity and not boundary.type.solid
             if boundary.moving:
                 warnings += _other_speed(boundary, velocity)
-            elif boundary.type == "wall":
+            elif is_wall:
                 warnings += _moves_on_wall(boundary, velocity, self._speed)
-            if setting.compressible and boundary.type == "inlet":
-                compression = 1 + flow.gamma * flow.mach**2 * at(places, 2)
-                warnings += _other_density(boundary, 1 + at(places, 3), compression)
+            if setting.compressible and is_inlet:
+                compression = 1 + flow.gamma * flow.mach**2 * at(places, "pressure")
+                warnings += _other_density(boundary, 1 + at(places, "density"), compression)
         return warnings
 
 
 def _other_speed(boundary: BoundaryValues, found: NDArray) -> list[str]:
     given = boundary.velocity(boundary.points, boundary.times)
     steady = given.mean(axis=0)
-    if np.linalg.norm(steady) <= 0.1 * np.linalg.norm(given, axis=(1, 2)).max():
+    if np.linalg.norm(steady) <= _TO_AND_FRO * np.linalg.norm(given, axis=(1, 2)).max():
         return []  # it goes to and fro
     speeds = np.linalg.norm(steady, axis=1)
     fast = speeds > speeds.max() / 2
@@ -208,15 +216,15 @@ def _other_density(inlet: BoundaryValues, density: NDArray, compression: NDArray
 
 
 def _swing(p: NDArray, fields: dict[str, NDArray]) -> float:
-    """Return how far from ambient the flow itself can take its pressure, generously."""
+    """Return how far from ambient the flow itself can take its pressure."""
     dynamic = fields.get("density", 1) * (fields["velocity"] ** 2).sum(axis=1)
-    return float(2 * (np.ptp(p) + dynamic.max()))
+    return float(_SWING * (np.ptp(p) + dynamic.max()))
 
 
 def _chord_errors(mesh: MeshData, points: NDArray) -> NDArray:
     """Return how far the mesh's boundary near each point may lie from the true one."""
     segments = mesh.edges[mesh.exterior, :2]
     errors = sagittas(mesh.points, segments)
-    if mesh.order > 1:  # a parabola is at least this much nearer to an arc than its chord is
-        errors /= 20
+    if mesh.order > 1:
+        errors /= _PARABOLA
     return errors[KDTree(mesh.points[segments].mean(axis=1)).query(points)[1]]

@@ -20,6 +20,13 @@ _JUMP = 2.5  # times the largest such difference within the period; a smooth flo
 _FAINT = 0.03  # of the oscillation's energy; a cycle given 1.9 times leaves less in harmonic 1
 _COMPARED = 3  # snapshots from just before the last period
 _PROBES = 5000  # velocity unknowns, which are enough to compare snapshots by
+_SAME_PHASE = 0.01  # radians: two readings of the times that agree so well give the same flow
+_BEYOND_FIRST = 0.75  # of one period's energy, at the very most, lies beyond its first harmonic
+_PER_HARMONIC = 4  # snapshots, twice what a fit needs, so that not just any phases can be fitted
+_UNEVEN = 1.6  # times the least step between files' numbers: more than rounding gives
+_STEADY = 1e-6  # of the flow: what single precision or a solver's tolerance leaves
+_DISTINCT = 1e-6  # of the largest singular value: phases that coincide so nearly count as one
+_CLOSING = 1.5  # times the largest gap between snapshots: one left out would double it
 
 
 class Series:
@@ -73,13 +80,12 @@ class Series:
             window = None
         count = len(self._times)
         even = even_window(count).phases
-        if window and np.ptp(self._omega * self._times - even) < 0.01:
+        if window and np.ptp(self._omega * self._times - even) < _SAME_PHASE:
             return False  # both readings give the same period
         samples = np.array([self._probe(snapshot) for snapshot in self._snapshots])
-        # One period closes, and its first harmonic has a quarter of its energy at the very least.
-        are_steps = _closes(samples) and _misfit(even, samples, 1) ** 2 < 0.75
-        if window:  # compare with few harmonics, so that not just any phases can be fitted
-            order = max(1, min(self._harmonics, count // 4))
+        are_steps = _closes(samples) and _misfit(even, samples, 1) ** 2 < _BEYOND_FIRST
+        if window:
+            order = max(1, min(self._harmonics, count // _PER_HARMONIC))
             as_steps, as_times = (
                 _misfit(phases, samples, order) for phases in (even, self._omega * self._times)
             )
@@ -172,7 +178,7 @@ class Series:
             return
         steps = np.diff(numbers, axis=0)
         steps = steps[:, steps.any(axis=0)]
-        if steps.shape[1] == 1 and steps.max() > 1.6 * steps.min():  # more than rounding gives
+        if steps.shape[1] == 1 and steps.max() > _UNEVEN * steps.min():
             self.warnings.append(
                 "The snapshots have no times and are taken as evenly spaced, but their numbers "
                 f"jump before {self._snapshots[1 + steps.argmax()]}. Check that no file is "
@@ -185,8 +191,7 @@ def _size(samples: NDArray) -> float:
 
 
 def _is_steady(samples: NDArray) -> bool:
-    """Whether snapshots differ by no more than single precision or a solver's tolerance."""
-    return _size(samples - samples.mean(axis=0)) <= 1e-6 * _size(samples)
+    return _size(samples - samples.mean(axis=0)) <= _STEADY * _size(samples)
 
 
 def _oscillation(samples: NDArray) -> float:
@@ -196,7 +201,7 @@ def _oscillation(samples: NDArray) -> float:
 def _misfit(phases: NDArray, samples: NDArray, harmonics: int) -> float:
     """Return the share of the oscillation that no series of this order explains."""
     basis = waves(phases, harmonics)
-    fitted = basis @ (np.linalg.pinv(basis, rtol=1e-6) @ samples)
+    fitted = basis @ (np.linalg.pinv(basis, rtol=_DISTINCT) @ samples)
     return _size(samples - fitted) / _oscillation(samples)
 
 
@@ -206,9 +211,9 @@ def _gaps(samples: NDArray) -> NDArray:
 
 
 def _closes(samples: NDArray) -> bool:
-    """Whether the first snapshot could follow the last. One left out would double their gap."""
+    """Whether the first snapshot could follow the last."""
     gaps = _gaps(samples)
-    return bool(gaps[0] <= 1.5 * gaps[1:].max())
+    return bool(gaps[0] <= _CLOSING * gaps[1:].max())
 
 
 def _jumps_at_the_end(phases: NDArray, samples: NDArray) -> bool:

@@ -1,0 +1,31 @@
+"""The one list of the scalar unknowns, in the order in which a state holds them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+IN_PLANE = ("x", "y")  # or z and r
+SWIRL = "theta"
+
+
+@dataclass(frozen=True)
+class Components:
+    """Those of a base flow, or of perturbations that need a space of their own."""
+
+    scalars: tuple[str, ...]
+    velocities: tuple[str, ...] = IN_PLANE
+    """Each stands for a component of momentum."""
+    wavenumber: int = 0
+    perturbation: bool = False
+
+    @classmethod
+    def of_flow(cls, compressible: bool) -> Self:
+        return cls(("pressure", "density") if compressible else ("pressure",))
+
+    def helical(self, wavenumber: int) -> Self:
+        """Return the components of this flow's perturbations with swirl."""
+        velocities = (*IN_PLANE, SWIRL)
+        return replace(self, velocities=velocities, wavenumber=wavenumber, perturbation=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.velocities + self.scalars

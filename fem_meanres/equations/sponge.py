@@ -1,0 +1,22 @@
+"""The sponge, which absorbs what would reflect from the open boundaries.
+
+It adds the viscosity ν χ, and relaxes the flow towards a steady one at the rate σ χ. The ramp χ
+rises from 0 to 1 across it. `NavierStokes` has the terms.
+"""
+
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from fem_meanres.equations.setting import Setting
+
+
+def sponge_ramp(space: fem.FunctionSpace, setting: Setting) -> fem.Function:
+    """Return χ: the squared distance from the rest of the mesh, scaled to reach 1."""
+    ramp = fem.Function(space, dtype=np.float64)
+    data, region = setting.mesh, setting.case.sponge.region
+    if region is not None:
+        rest = KDTree(data.points[np.unique(data.cells[~setting.cells_in(region)])])
+        distance = rest.query(space.tabulate_dof_coordinates()[:, :2])[0]
+        ramp.x.array[:] = (distance / rest.query(data.points)[0].max()) ** 2
+    return ramp

@@ -1,13 +1,8 @@
 """The keys of an entry of [boundaries]. Its `type` says which model in the registry checks it."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import (
-    BeforeValidator,
-    SerializeAsAny,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BeforeValidator, SerializeAsAny, ValidationError, model_validator
 
 from fem_meanres.built_in import suggestion
 from fem_meanres.casefile.values import Expression, Section, as_formula, as_word
@@ -24,12 +19,8 @@ def _as_velocity(value: Any) -> str | list[str]:
     raise ValueError('must be two formulas, such as ["4*y*(1 - y)", 0], or "jet"')
 
 
-def _type_named(value: Any) -> str | None:
-    return next((name for name in BOUNDARY_TYPES.names() if as_word(name) == as_word(value)), None)
-
-
 def _as_type(value: Any) -> str:
-    if (name := _type_named(value)) is None:
+    if (name := as_word(value)) not in BOUNDARY_TYPES.names():
         *others, last = map(repr, BOUNDARY_TYPES.names())
         raise ValueError(f"must be {', '.join(others)} or {last}")
     return name
@@ -46,6 +37,8 @@ class BoundaryKeys(Section):
     table: Annotated[str | None, _UNCLAIMED] = None
     temperature: Annotated[Expression | None, _UNCLAIMED] = None
 
+    takes_jet: ClassVar[bool] = False
+
     def rules(self, case: Any) -> list[tuple[bool, str]]:
         """Return each rule that ties this to other sections: is it broken, and its message."""
         return []
@@ -59,12 +52,14 @@ class BoundaryKeys(Section):
         for key, field in type(self).model_fields.items():
             if _UNCLAIMED in field.metadata and getattr(self, key) is not None:
                 raise ValueError(f'type "{self.type}" takes no `{key}`; remove it')
+        if self.velocity == "jet" and not self.takes_jet:
+            raise ValueError('only an inlet takes velocity = "jet"')
         return self
 
 
 def _checked_by_its_type(table: Any) -> Any:
-    name = _type_named(table.get("type")) if isinstance(table, dict) else None
-    if name is None:
+    name: Any = as_word(table.get("type")) if isinstance(table, dict) else None
+    if name not in BOUNDARY_TYPES.names():
         return table  # for BoundaryKeys to say what is wrong
     model = BOUNDARY_TYPES[name].keys
     if model.model_fields.keys() != BoundaryKeys.model_fields.keys():

@@ -10,7 +10,7 @@ M = 0 is not singular:
     state        ρT = 1 + γM²p
 
 They are those of Bongarzone et al., whose p is the absolute pressure. Their equation for ρE, less
-u times the momentum equation and multiplied by (γ − 1)M², is the third. docs/equations.md has the
+u times the momentum equation and multiplied by (γ − 1)M², is the third. docs/method.md has the
 weak form, and `boundaries/` the terms of each type of boundary.
 
 Where ρ = 1 throughout, the first equation goes and the third is ∇·u = 0. The second keeps its terms

@@ -26,7 +26,8 @@ class Facet:
         n: The outward unit normal.
         h: The cell's height over the facet.
         penalty: Nitsche's penalty, a speed, which outweighs both convection and viscosity.
-        velocity, temperature, mean_temperature: What the boundaries prescribe.
+        velocity: That of a type that `fixes_velocity`.
+        temperature, mean_temperature: The given one, and its mean in time.
     """
 
     def __init__(self, forms: "Discretisation", boundaries: Sequence[BoundaryValues] = ()) -> None:

@@ -38,6 +38,8 @@ class InletKeys(BoundaryKeys):
     table: str | None = None
     temperature: Expression | None = None
 
+    takes_jet = True
+
     @model_validator(mode="after")
     def _has_one_profile(self) -> Self:
         if (self.velocity is None) == (self.table is None):

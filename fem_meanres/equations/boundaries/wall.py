@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Self
-
-from pydantic import model_validator
+from typing import TYPE_CHECKING
 
 from fem_meanres.casefile.boundary_keys import BoundaryKeys, Velocity
 from fem_meanres.casefile.values import Expression
@@ -20,12 +18,6 @@ if TYPE_CHECKING:
 class WallKeys(BoundaryKeys):
     velocity: Velocity | None = None
     temperature: Expression | None = None
-
-    @model_validator(mode="after")
-    def _is_no_jet(self) -> Self:
-        if self.velocity == "jet":
-            raise ValueError('only an inlet takes velocity = "jet"')
-        return self
 
 
 class Wall(BoundaryType):

@@ -1,8 +1,9 @@
-"""The `fem-meanres` command. Only `run` and `compare` load the numerical libraries."""
+"""The `fem-meanres` command. It loads the numerical libraries only for a case that is sound."""
 
 import argparse
 import io
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
@@ -11,7 +12,7 @@ from importlib.metadata import version
 from fem_meanres import _launch
 from fem_meanres.built_in import built_in_names, built_in_text
 from fem_meanres.disk import expanded
-from fem_meanres.errors import INTERRUPTED, verdict
+from fem_meanres.errors import INTERRUPTED, InputError, verdict
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,6 +68,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
 
     if options.command != "init":
+        if refusal := _early_refusal(options):
+            return _refuse(refusal)
         _load_libraries()
     status, message = 0, ""
     try:
@@ -80,6 +83,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     if message and _launch.rank() == 0:
         print(message, file=sys.stderr)
+    return status
+
+
+def _early_refusal(options: argparse.Namespace) -> InputError | None:
+    """Check the case now, since the libraries take seconds to load. The run checks it again."""
+    if options.plugin or "mpi4py.MPI" in sys.modules:
+        return None  # a plugin brings keys of its own, and may import any of the libraries
+    is_name = expanded(options.case).stem == options.case
+    if not (is_name or os.path.isfile(expanded(options.case))):  # noqa: PTH113 - Path's may raise
+        return None  # rank 0 alone may see the file, and no rank must leave while it goes on
+    from fem_meanres.casefile.loading import parse_setting, read_case
+
+    try:
+        read_case(options.case, dict(map(parse_setting, options.set)))
+    except InputError as error:
+        return error
+    return None
+
+
+def _refuse(error: InputError) -> int:
+    """Only rank 0 fails: a launcher that saw another fail might end it before it has spoken."""
+    if _launch.rank() > 0:
+        return 0
+    status, message = verdict(error)
+    print(message, file=sys.stderr)
     return status
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from fem_meanres import InputError
 from fem_meanres.casefile import schema
+from fem_meanres.casefile.analysis_keys import analysis_model
 from fem_meanres.casefile.loading import (
     built_in_names,
     built_in_text,
@@ -137,7 +138,7 @@ def test_mesh_parameters_keep_their_letter_case():
         ("flow.reynolds=nan", "flow.reynolds: must be a finite number"),
         ("flow.mach=1.2", "flow.mach: must be less than 1"),
         ("analysis.harmonics=1.5", "analysis.harmonics: must be a valid integer"),
-        ("analysis.kinds=['meen']", "analysis.kinds: must be 'mean-flow', 'mean'"),
+        ("analysis.kinds=['meen']", "analysis.kinds: must be one of 'mean-flow', .*'mean'"),
         ("analysis.kinds=[mean,floquet]", "analysis.kinds: .*single quotes"),
         ("analysis.omega_ratios=[]", "at least one frequency"),
         ("analysis.probes=[1,2]", "analysis.probes: .*2 items"),
@@ -173,10 +174,10 @@ def test_a_bad_file(text, message, tmp_path):
 def test_the_reference_has_every_key():
     page = (Path(__file__).parents[1] / "docs" / "case-files.md").read_text(encoding="utf-8")
     sections = page.split("\n## ")
-    models = {"boundaries": schema.Boundary, "sweep": schema.Sweep}
+    models = {"boundaries": schema.Boundary, "sweep": schema.Sweep, "analysis": analysis_model()}
     for name, field in schema.Case.model_fields.items():
         if name != "version":
             (text,) = (text for text in sections if f"`[{name}]`" in text.partition("\n")[0])
             listed = re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)
-            assert listed == list(models.get(name, field.annotation).model_fields), name
+            assert sorted(listed) == sorted(models.get(name, field.annotation).model_fields), name
     assert "`version`" in page

@@ -178,7 +178,7 @@ sys.addaudithook(hold)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize(("event", "ending"), [("import", "numpy"), ("open", "duct.toml")])
+@pytest.mark.parametrize(("event", "ending"), [("import", "numpy"), ("open", "inlet.csv")])
 def test_ctrl_c_gives_one_line_at_the_start_and_later(ranks, event, ending, duct, python_on):
     folder = duct.parent
     hold = HOLD.format(event=event, ending=ending, folder=str(folder))
@@ -208,3 +208,35 @@ assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
     unset = "import os\nfor lib in 'OMP', 'OPENBLAS': os.environ.pop(f'{lib}_NUM_THREADS', 0)"
     done = launch(1, "-c", unset + script)
     assert done.returncode == 0, done.stderr
+
+
+# Python runs this at its start. It notes which of the slow libraries a process has loaded.
+LOADED = """
+import atexit, os, pathlib, sys
+slow = {{"petsc4py", "dolfinx", "mpi4py", "scipy", "matplotlib", "pandas", "vtkmodules", "gmsh"}}
+note = pathlib.Path({folder!r}, f"loaded-{{os.getpid()}}")
+atexit.register(lambda: note.write_text(" ".join(slow & set(sys.modules))))
+"""
+
+
+@pytest.mark.parametrize(
+    ("ranks", "line", "settings", "message"),
+    [
+        (1, "dimensoin = 3", [], "Did you mean 'dimension'"),
+        (1, "", ["analysis.kinds=projektion"], "analysis.kinds: must be one of"),
+        (1, "", ["solver.method=lu"], "solver.method: must be one of"),
+        (1, "", ["sweep={key='analysis.sideband',values=[1,0.5]}"], "give a bad case"),
+        (2, "", ["flow.reynold=3"], "Did you mean 'reynolds'"),
+    ],
+)
+def test_a_misspelling_is_refused_before_the_libraries_load(
+    ranks, line, settings, message, duct, launch
+):
+    folder = duct.parent
+    duct.write_text(f"{duct.read_text()}{line}\n")
+    (folder / "sitecustomize.py").write_text(LOADED.format(folder=str(folder)), encoding="utf-8")
+    env = {"PYTHONPATH": os.pathsep.join([str(folder), os.getenv("PYTHONPATH", "")])}
+    arguments = "run", duct, "--out", folder / "out", *(f"--set={text}" for text in settings)
+    done = launch(ranks, "-m", "fem_meanres", *arguments, env=env)
+    assert (done.returncode, done.stderr.count(message), done.stdout) == (2, 1, "")
+    assert [note.read_text() for note in folder.glob("loaded-*")] == [""] * ranks

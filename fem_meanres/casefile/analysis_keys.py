@@ -1,8 +1,18 @@
-"""The keys of [analysis]."""
+"""The keys of [analysis]: those that the kinds have in common, joined by each kind's own."""
 
-from typing import Annotated, Literal, Self
+import inspect
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    create_model,
+    model_serializer,
+    model_validator,
+)
 
 from fem_meanres.casefile.values import (
     Distinct,
@@ -15,20 +25,58 @@ from fem_meanres.casefile.values import (
     Steps,
     Word,
 )
+from fem_meanres.errors import InputError
+from fem_meanres.registry import KINDS
 
-ResolventKind = Literal[
-    "mean-flow", "mean", "projection", "harmonic", "cross", "mean-jacobian", "neumann"
-]
-Kind = Annotated[Literal[ResolventKind, "eigenvalues", "floquet"], Word]
+if TYPE_CHECKING:
+    from fem_meanres.kinds import Kind
+
+type Rule = tuple[bool, str]
+"""Whether a rule is broken, and what to say if it is."""
+
 STEADY_KINDS = ("mean-flow", "mean-jacobian", "eigenvalues")
+# Every stored case has these, in this order. Another kind's keys follow if the case uses them.
+_STORED_KEYS = (
+    "kinds omega_ratios omegas harmonics dimension modes norm wavenumber discount "
+    "remove_phase_mode method steps svd seed basis sideband eigenvalues shifts adjoint probes"
+)
+
+
+def every_kind() -> list["Kind"]:
+    """Return the registry's entries, in the order in which they work."""
+    return sorted(KINDS.values(), key=lambda kind: kind.order)
+
+
+def _known_kind(name: str) -> str:
+    if name not in (known := [kind.name for kind in every_kind()]):
+        raise ValueError(f"must be one of {', '.join(map(repr, known))}, or one from a --plugin")
+    return name
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What a model has for the analyses, be it a case, a user's equations or matrices."""
+
+    period: bool
+    phase_mode: bool
+    drive: bool = False
+    """Whether there is an ω₀ to take ratios to, even if the flow is steady."""
+    mesh: bool = True
+    adjoint: bool = True
+    for_a_period: str = 'set inflow.omega, or base_flow.method = "self-sustained"'
+    """What the user can do to get one."""
 
 
 class Analysis(Section):
-    kinds: Annotated[list[Kind], Listed, Distinct] = ["mean-flow", "mean"]
+    """The common keys. `analysis_model` returns the subclass that has the kinds' keys too."""
+
+    kinds: Annotated[list[Annotated[str, AfterValidator(_known_kind), Word]], Listed, Distinct] = [
+        "mean-flow",
+        "mean",
+    ]
     omega_ratios: Frequencies = []
     omegas: Frequencies = []
     harmonics: Harmonics = 2
-    dimension: Annotated[int, Field(ge=1, le=1000)] = 20
     modes: Annotated[int, Field(ge=1, le=500)] = 1
     norm: Annotated[Literal["volume", "area", "chu"], Word] = "volume"
     wavenumber: Annotated[int, Field(ge=0, le=1000)] = 0
@@ -38,31 +86,133 @@ class Analysis(Section):
     steps: Steps = 200
     svd: Annotated[Literal["krylov", "randomized"], Word] = "krylov"
     seed: Annotated[int, Field(ge=0)] = 0
-    basis: Annotated[Literal["mean-flow", "adaptive"], Word] = "mean-flow"
-    sideband: Annotated[int, Field(ge=-100, le=100)] = 1
-    eigenvalues: Annotated[int, Field(ge=1, le=500)] = 4
-    shifts: Frequencies = []
-    adjoint: bool = False
     probes: list[Point] = []
 
+    if TYPE_CHECKING:
+
+        def __getattr__(self, key_of_a_kind: str) -> Any: ...
+
     @property
-    def resolvent_kinds(self) -> list[str]:
-        return [kind for kind in self.kinds if kind not in ("eigenvalues", "floquet")]
+    def entries(self) -> list["Kind"]:
+        """The kinds that are asked for, in the order in which they work."""
+        return sorted((KINDS[name] for name in self.kinds), key=lambda kind: kind.order)
+
+    @property
+    def periodic_kinds(self) -> list[str]:
+        return [name for name in self.kinds if KINDS[name].needs_period]
+
+    @property
+    def frequency_kinds(self) -> list[str]:
+        return [kind.name for kind in self.entries if kind.needs_frequency]
+
+    def needs_hill(self, has_stepper: bool = False) -> bool:
+        marches = has_stepper or self.method == "marching"
+        return any(kind.needs_period and not (marches and kind.can_march) for kind in self.entries)
+
+    def harmonics_needed(self, flow_harmonics: int) -> int:
+        """Return the N_h to linearise for. Marching takes J(t) at least to the flow's own order."""
+        if not self.periodic_kinds:
+            return 0
+        return max(self.harmonics, (flow_harmonics + 1) // 2 * (self.method == "marching"))
+
+    def rules_for(self, offer: Offer) -> list[Rule]:
+        """Return the rules that tie the analyses to the model."""
+        fix = offer.for_a_period
+        with_adjoint = [kind.name for kind in self.entries if kind.needs_adjoint]
+        without = [k.name for k in every_kind() if k.needs_period and not k.needs_adjoint]
+        return [
+            (
+                bool(self.periodic_kinds) and not offer.period,
+                f"analysis.kinds has {self.periodic_kinds}, which a steady flow lacks: "
+                f"remove them, or {fix}",
+            ),
+            (
+                bool(self.omega_ratios) and not (offer.period or offer.drive),
+                "analysis.omega_ratios needs a period, which a steady flow lacks: use "
+                f"analysis.omegas, or {fix}",
+            ),
+            (
+                self.remove_phase_mode and self.wavenumber != 0,
+                "analysis.remove_phase_mode: only wavenumber 0 has a phase mode. Remove the key",
+            ),
+            (
+                self.remove_phase_mode and not offer.phase_mode,
+                "analysis.remove_phase_mode needs a flow with a phase mode, such as that of "
+                'base_flow.method = "self-sustained"',
+            ),
+            (
+                bool(self.probes) and not offer.mesh,
+                "analysis.probes needs a mesh, and this model has none",
+            ),
+            (
+                bool(with_adjoint) and not offer.adjoint,
+                f"analysis.kinds: a stepper has no adjoint, which {with_adjoint} need. "
+                f"Ask for {without}",
+            ),
+        ]
+
+    def idle_keys(self) -> dict[str, list[str]]:
+        """Return each key that only kinds which are not asked for use, with those kinds."""
+        users: dict[str, list[str]] = {}
+        for kind in every_kind():
+            for key in [*kind.keys.model_fields, *["method"] * kind.can_march]:
+                if key not in kind.spare_keys:
+                    users.setdefault(key, []).append(kind.name)
+        return {key: names for key, names in users.items() if set(names).isdisjoint(self.kinds)}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if self.omegas and self.omega_ratios:
             raise ValueError("give `omega_ratios` or `omegas`, not both")
-        if self.resolvent_kinds and not (self.omegas or self.omega_ratios):
+        if self.frequency_kinds and not (self.omegas or self.omega_ratios):
             raise ValueError("gains need at least one frequency in `omega_ratios` or `omegas`")
-        if "projection" in self.kinds and self.modes > self.dimension:
-            raise ValueError("`modes` cannot exceed the projection's `dimension`")
-        if "cross" in self.kinds and abs(self.sideband) > self.harmonics:
-            raise ValueError("`sideband` lies outside the Hill operator; raise `harmonics`")
-        if "floquet" in self.kinds and self.harmonics < 1:
-            raise ValueError("Floquet exponents need `harmonics` of at least 1")
-        if "neumann" in self.kinds and self.remove_phase_mode:
-            raise ValueError('"neumann" cannot `remove_phase_mode`; give a `discount` instead')
+        for broken, message in (rule for kind in self.entries for rule in kind.rules(self)):
+            if broken:
+                raise ValueError(message)
         if self.method == "marching" and self.remove_phase_mode:
             raise ValueError('`remove_phase_mode` needs method = "hill"; or give a `discount`')
         return self
+
+    @model_serializer(mode="wrap")
+    def _as_stored(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        values = dump(self)
+        asked = [key for kind in self.entries for key in kind.keys.model_fields]
+        keys = [*_STORED_KEYS.split(), *asked, *sorted(self.model_fields_set)]
+        return {key: values[key] for key in keys if key in values}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let a case be sent to other ranks, although its class is made at run time."""
+        return _blank, (), self.__getstate__()
+
+
+def analysis_model() -> type[Analysis]:
+    """Return the model of [analysis] with the keys of every kind that the registry has by now."""
+    model = _joined(tuple(dict.fromkeys(kind.keys for kind in every_kind())))
+    for kind in every_kind():
+        if unknown := {*(kind.depends or ()), *kind.counts} - set(model.model_fields):
+            raise InputError(f'The kind "{kind.name}" names `{min(unknown)}`, which is no key.')
+    return model
+
+
+@cache
+def _joined(sections: tuple[type[Section], ...]) -> type[Analysis]:
+    _check_declared(sections)
+    leaves = [a for a in sections if not any(b is not a and issubclass(b, a) for b in sections)]
+    bases: tuple[Any, ...] = (Analysis, *leaves)
+    return create_model("Analysis", __base__=bases)
+
+
+def _check_declared(sections: tuple[type[Section], ...]) -> None:
+    """Refuse a kind's key that would change the cases which do not ask for that kind."""
+    owners: dict[str, type] = dict.fromkeys([*Analysis.model_fields, *vars(Analysis)], Analysis)
+    for section in sections:
+        for key, field in section.model_fields.items():
+            owner = next(base for base in section.__mro__ if key in inspect.get_annotations(base))
+            if owners.setdefault(key, owner) is not owner:
+                raise InputError(f"{section.__name__}: [analysis] has `{key}` already. Rename it.")
+            if field.is_required():
+                raise InputError(f"{section.__name__}: give the key `{key}` a default.")
+
+
+def _blank() -> Analysis:
+    return object.__new__(analysis_model())

@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
 from fem_meanres.errors import InputError
@@ -18,6 +17,13 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
 type _Evaluator = Callable[[Mapping[str, NDArray[np.float64]]], Any]
+
+
+def _erf(x: ArrayLike) -> Any:
+    from scipy.special import erf  # slow to load, and a bad case is refused before SciPy is needed
+
+    return erf(x)
+
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -33,7 +39,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "atan": np.arctan,
     "atan2": np.arctan2,
-    "erf": scipy.special.erf,
+    "erf": _erf,
     "min": np.minimum,
     "max": np.maximum,
     "sign": np.sign,

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from fem_meanres.built_in import MESHES, built_in_text, suggestion
 from fem_meanres.built_in import built_in_names as built_in_names
+from fem_meanres.casefile.analysis_keys import Analysis, analysis_model
 from fem_meanres.casefile.schema import CASE_VERSION, Case
 from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
@@ -54,6 +55,7 @@ def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
         )
     mesh = table.get("mesh", {})
     on_jet = isinstance(mesh, dict) and mesh.get("file", "jet") == "jet"
+    analysis_model()  # a fault in a plugin's keys is not to be told as one of the case
     case = checked(Case, _merged(_JET if on_jet else {"analysis": {}}, table))
     if case.sweep is not None:
         sweep_points(case)
@@ -237,4 +239,5 @@ def _keys_at(model: Any, place: list[str]) -> list[str]:
         annotation = model.model_fields[name].annotation
         options = (annotation, *typing.get_args(annotation))
         model = next((option for option in options if hasattr(option, "model_fields")), None)
+    model = analysis_model() if model is Analysis else model
     return list(model.model_fields) if model else []

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
-from fem_meanres.casefile.analysis_keys import STEADY_KINDS, Analysis
+from fem_meanres.casefile.analysis_keys import Analysis, Offer, analysis_model
 from fem_meanres.casefile.boundary_keys import Boundary, boundary_rules
 from fem_meanres.casefile.values import (
     Component,
@@ -112,6 +112,10 @@ class Sweep(Section):
     values: Annotated[list[Any], Listed, Field(min_length=1, max_length=10_000)]
 
 
+def _with_kinds_keys(table: Any) -> Analysis:
+    return analysis_model().model_validate(table)
+
+
 class Case(Section):
     """A checked case, with every default filled in but those that wait for `in_units`."""
 
@@ -126,7 +130,7 @@ class Case(Section):
     input: Port = Port()
     output: Port = Port()
     base_flow: BaseFlow = BaseFlow()
-    analysis: Analysis
+    analysis: Annotated[SerializeAsAny[Analysis], BeforeValidator(_with_kinds_keys)]
     solver: Solver = Solver()
     sweep: Sweep | None = None
 
@@ -156,6 +160,11 @@ class Case(Section):
         components = (*(self.input.components or ()), *(self.output.components or ()))
         return self.analysis.wavenumber != 0 or "theta" in components
 
+    @property
+    def offer(self) -> Offer:
+        has_phase = self.base_flow.method == "self-sustained" and self.analysis.wavenumber == 0
+        return Offer(self.periodic, has_phase, drive=self.inflow.omega is not None)
+
     def in_units(self, length: float, speed: float) -> Self:
         """Fill in the defaults that have a unit, from the flow's own length and speed."""
         elements = _filled(self.elements, grad_div=0.05 * speed * length)
@@ -173,9 +182,7 @@ class Case(Section):
 
     def _rules(self) -> list[tuple[bool, str]]:
         analysis, method, omega = self.analysis, self.base_flow.method, self.inflow.omega
-        unsteady = [kind for kind in analysis.kinds if kind not in STEADY_KINDS]
         components = {*(self.input.components or ()), *(self.output.components or ())}
-        fix = 'set inflow.omega, or base_flow.method = "self-sustained"'
         swirls = "theta" in components and analysis.wavenumber == 0
         ports = [set(port.components or ("x", "theta")) for port in (self.input, self.output)]
         return [
@@ -199,22 +206,7 @@ class Case(Section):
                 (method == "snapshots") != (self.base_flow.files is not None),
                 'base_flow.files and base_flow.method = "snapshots" go together: set both',
             ),
-            (
-                bool(unsteady) and not self.periodic,
-                f"analysis.kinds has {unsteady}, which a steady flow lacks: remove them, or {fix}",
-            ),
-            (
-                bool(analysis.omega_ratios) and omega is None and not self.periodic,
-                f"analysis.omega_ratios needs a period: use analysis.omegas, or {fix}",
-            ),
-            (
-                analysis.remove_phase_mode and method != "self-sustained",
-                'analysis.remove_phase_mode needs base_flow.method = "self-sustained"',
-            ),
-            (
-                analysis.remove_phase_mode and analysis.wavenumber != 0,
-                "analysis.remove_phase_mode: only wavenumber 0 has a phase mode. Remove the key",
-            ),
+            *analysis.rules_for(self.offer),
             (
                 analysis.wavenumber != 0 and not self.axisymmetric,
                 'analysis.wavenumber needs flow.geometry = "axisymmetric"',

@@ -3,16 +3,21 @@
 import re
 from dataclasses import dataclass
 
-from fem_meanres.casefile.analysis_keys import Analysis
+from fem_meanres.casefile.analysis_keys import Analysis, every_kind
 
-RECORD = re.compile(r"[a-z-]+-[0-9a-f]{16}\.(npz|damaged)")  # in `data`
+RECORD = re.compile(r"[a-z][a-z0-9-]*-[0-9a-f]{16}\.(npz|damaged)")  # in `data`
 _FREQUENCY = r"(_(ratio|omega)-?[0-9.]+(e[-+][0-9]+)?)?"
-_PLOTS = (
-    "suboptimal_gains|harmonic_energy|projection_convergence|projection_coefficients|"
-    "base_flow_energy|eigenvalues|floquet|probes"
-)
-_PICTURES = "base_flow|(harmonic_|eigenvalues_|floquet_)?modes|projected_forcings"
-FIGURE = re.compile(rf"gains\.png|figures/({_PLOTS}|{_PICTURES}|sweep|errors){_FREQUENCY}\.png")
+# The figures that belong to no one kind.
+_PLOTS = ("suboptimal_gains", "base_flow_energy")
+_PICTURES = ("base_flow", "modes")
+
+
+def _figures(*subjects: str) -> str:
+    return rf"figures/({'|'.join(map(re.escape, subjects))}){_FREQUENCY}\.png"
+
+
+_OF_KINDS = [subject for kind in every_kind() for subject in kind.captions]
+FIGURE = re.compile(r"gains\.png|" + _figures(*_PLOTS, *_PICTURES, *_OF_KINDS, "sweep", "errors"))
 
 
 @dataclass(frozen=True)
@@ -31,18 +36,15 @@ class Outputs:
 
 def of_analysis(analysis: Analysis, has_mesh: bool, report: bool) -> Outputs:
     patterns = [r"(gains|alignments|eigenvalues)\.csv"]
-    if analysis.probes and "mean" in analysis.kinds:
-        patterns += [r"(probes|spectra)\.csv"]
+    patterns += [re.escape(table) for kind in analysis.entries for table in kind.tables(analysis)]
     if report:
-        patterns += [r"report\.html", rf"figures/({_PLOTS}){_FREQUENCY}\.png"]
-    if report and analysis.resolvent_kinds:
+        of_kinds = [subject for kind in analysis.entries for subject in kind.captions]
+        patterns += [r"report\.html", _figures(*_PLOTS, *of_kinds)]
+    if report and analysis.frequency_kinds:
         patterns += [r"gains\.png"]
     if report and has_mesh:
         modes = rf"({'|'.join(analysis.kinds)}){_FREQUENCY}_mode[0-9]+"
-        patterns += [
-            rf"figures/({_PICTURES}){_FREQUENCY}\.png",
-            rf"fields/(base_flow|{modes})\.vtu",
-        ]
+        patterns += [_figures(*_PICTURES), rf"fields/(base_flow|{modes})\.vtu"]
     return Outputs(tuple(patterns))
 
 

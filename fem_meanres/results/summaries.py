@@ -2,11 +2,11 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
-from fem_meanres.casefile.analysis_keys import ResolventKind
+from fem_meanres.registry import KINDS
 from fem_meanres.results.records import DamagedFile, check_version
 
 
@@ -40,40 +40,12 @@ class _Entry(_Part):
     file: str
 
 
-class _Gains(_Entry):
-    omega: float
-    gains: Annotated[list[float], Field(min_length=1)]
-
-
-class _Alignment(_Part):
-    forcing: float
-    response: float
-
-
-class _Mean(_Gains):
-    alignment: _Alignment
-
-
-class _Projection(_Gains):
-    gains_by_dimension: Annotated[list[list[float]], Field(min_length=1)]
-
-
-class _Spectrum(_Entry):
-    values: list[Annotated[list[float], Field(min_length=2, max_length=2)]]
-    residuals: list[float | None]
-    neutral: int | None
-
-
 class _Point(_Part):
     folder: str
 
 
 class _Sweep(_Part):
     sweep: list[_Point]
-
-
-_KINDS: dict[str, type[_Entry]] = dict.fromkeys(get_args(ResolventKind), _Gains)
-_KINDS |= {"mean": _Mean, "projection": _Projection, "eigenvalues": _Spectrum, "floquet": _Spectrum}
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -118,14 +90,17 @@ def _check(summary: dict[str, Any]) -> None:
     if {"file", "energies"} & set(summary["base_flow"]):
         _require(_StoredFlow, flow, "base_flow")
     for number, entry in enumerate(summary["analyses"]):
-        place = f"analyses.{number}"
-        model = _KINDS.get(str(entry.get("analysis")), _Entry)
-        _require(model, entry, place)
-        if model is _Spectrum and len(entry["values"]) != len(entry["residuals"]):
-            raise ValueError(f"{place}: its values and residuals differ in number")
+        check_entry(entry, f"analyses.{number}")
 
 
-def _require(model: type[_Part], part: Any, place: str) -> None:
+def check_entry(entry: dict[str, Any], place: str) -> None:
+    """Raise a ValueError unless an analysis has what all have, and what its kind declares."""
+    _require(_Entry, entry, place)
+    if entry["analysis"] in KINDS.names():  # results open without the plugin that wrote them
+        _require(KINDS[entry["analysis"]].facts, entry, place)
+
+
+def _require(model: type[BaseModel], part: Any, place: str) -> None:
     if not isinstance(part, dict):
         raise ValueError(f"{place or 'its content'}: a table is required")
     try:
@@ -133,7 +108,7 @@ def _require(model: type[_Part], part: Any, place: str) -> None:
     except ValidationError as error:
         problem = error.errors()[0]
         key = ".".join(map(str, (place, *problem["loc"]))).lstrip(".")
-        raise ValueError(f"{key}: {problem['msg'].lower()}") from None
+        raise ValueError(f"{key}: {problem['msg'].removeprefix('Value error, ').lower()}") from None
 
 
 def _damaged(path: Path, cause: Exception) -> DamagedFile:

@@ -15,16 +15,18 @@ from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.parallel import in_step, on_root
+from fem_meanres.registry import KINDS
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free, claimed
 from fem_meanres.results.records import digest
-from fem_meanres.results.results import Results, Row, followed
+from fem_meanres.results.results import Results, Row
+from fem_meanres.study.case_model import admitted, contents_of
 from fem_meanres.study.conclude import header
 from fem_meanres.study.richardson import with_errors
-from fem_meanres.study.run import admitted, contents_of, run
+from fem_meanres.study.run import run
 
 _ELEMENTS = ("Q2", "Q3", "P2", "P3", "Q2+ip")
-_SIZES = (1.5, 1.2, 1.0)  # times the case's own
+_SIZES = (1.5, 1.2, 1.0)  # times the case's own: three give an order, and none costs more than it
 _PENALTY = 1e-3  # of the flow's speed: that of "+ip", if the case gives none
 
 
@@ -120,16 +122,13 @@ def _variant(base: Case, name: str, size: float, penalty: float) -> Case:
 def _rows(name: str, case: Case, results: Results) -> list[Row]:
     summary, quantities = results.summary, {}
     for entry in summary["analyses"]:
-        kind, ratio = entry["analysis"], entry["omega_ratio"]
-        if entry["omega"] is None:
-            if not entry["values"]:
-                continue
-            growth, frequency = followed(entry) or entry["values"][0]
-            quantities[f"{kind}: growth rate"] = growth
-            quantities[f"{kind}: frequency"] = abs(frequency)
-        else:
-            place = f"ω = {entry['omega']:g}" if case.analysis.omegas else f"ω/ω₀ = {ratio:g}"
-            quantities[f"{kind} gain at {place}"] = entry["gains"][0]
+        kind, omega, ratio = entry["analysis"], entry["omega"], entry["omega_ratio"]
+        for quantity, value in KINDS[kind].quantities(entry).items():
+            if omega is None:
+                quantities[f"{kind}: {quantity}"] = value
+            else:
+                place = f"ω = {omega:g}" if case.analysis.omegas else f"ω/ω₀ = {ratio:g}"
+                quantities[f"{kind} {quantity} at {place}"] = value
     seconds = summary["base_flow"]["seconds"] + sum(e["seconds"] for e in summary["analyses"])
     run = {
         "element": name,

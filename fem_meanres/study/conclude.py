@@ -1,4 +1,4 @@
-"""Carry out a run's tasks, sum them up and publish them: the end of every way in."""
+"""Carry out a run's tasks, sum them up and publish them."""
 
 import logging
 import platform
@@ -16,6 +16,7 @@ from fem_meanres.casefile.analysis_keys import Analysis
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.log import say
 from fem_meanres.parallel import on_root
+from fem_meanres.registry import KINDS
 from fem_meanres.report.publish import publish
 from fem_meanres.report.verdicts import region_of, verdict_of
 from fem_meanres.results.records import FORMAT_VERSION
@@ -23,7 +24,8 @@ from fem_meanres.results.results import Results, least_stable, load
 from fem_meanres.study.sharing import share
 from fem_meanres.study.tasks import Task, Worker, tasks_of
 
-_SMALL_ENERGY = 1e-3  # of the base flow's last harmonic, relative to its largest
+_SMALL_ENERGY = 1e-3  # of the base flow's last harmonic, over its largest: 3 % in amplitude
+_ROUND_OFF_ENERGY = 1e-20  # relative to the mean's: the square of what Newton's method leaves
 _PACKAGES = "fem-meanres fenics-ufl fenics-basix mpi4py gmsh numpy scipy pyvista"
 
 
@@ -62,7 +64,7 @@ def conclude(
     summary |= {
         "ranks": {"total": world.size, "per_frequency": group.size},
         "times": times | {"total": sum(times.values())},
-        "stability": verdict_of(_deciding(flow, entries)),
+        "stability": verdict_of(deciding(flow, entries)),
         "warnings": warnings,
         "failures": failures,
         "analyses": entries,
@@ -96,33 +98,35 @@ def _label(task: Task) -> str:
 
 
 def _progress(task: Task, entries: list[dict[str, Any]]) -> str:
-    if task.omega is None:
-        worst = least_stable(entry := entries[0])
+    if "stable" in (entry := entries[0]):
+        worst = least_stable(entry)
         found = f"least stable {complex(*worst):.5g}" if worst else "no other mode found"
         return f"{_label(task)}: {verdict_of(entry)}, {found}; {region_of(entry)}"
-    parts = [
-        f"{e['analysis']} failed"
-        if "failure" in e
-        else f"{e['analysis']} {e['gains'][0]:.5g}"
-        + ("" if e["harmonics"] is None else f" ({e['solver']})")
-        for e in entries
-    ]
-    return f"{_label(task)}: {', '.join(parts)}"
+    return f"{_label(task)}: {', '.join(map(_in_brief, entries))}"
+
+
+def _in_brief(entry: dict[str, Any]) -> str:
+    name = entry["analysis"]
+    if "failure" in entry:
+        return f"{name} failed"
+    numbers = [f"{value:.5g}" for value in KINDS[name].quantities(entry).values()] or ["done"]
+    has_choice = entry["harmonics"] is not None and "solver" in entry
+    return " ".join([name, *numbers]) + (f" ({entry['solver']})" if has_choice else "")
 
 
 def _warnings(analysis: Analysis, flow: dict[str, Any], entries: list[dict[str, Any]]) -> list[str]:
     warnings, energies = [], flow.get("energies", [])
     largest = max(energies[1:], default=0)
-    if largest and energies[-1] > max(_SMALL_ENERGY * largest, 1e-20 * energies[0]):
+    if largest and energies[-1] > max(_SMALL_ENERGY * largest, _ROUND_OFF_ENERGY * energies[0]):
         warnings.append(
             f"The base flow's last harmonic has {energies[-1] / largest:.1e} of the energy of its "
             "largest, so the series is cut short. Raise base_flow.harmonics."
         )
-    if (entry := _deciding(flow, entries)) is None:
+    if (entry := deciding(flow, entries)) is None:
         return warnings
     if entry["stable"] is None:
         warnings.append(f"Whether the base flow is stable is unknown. {entry['doubt']}")
-    elif not entry["stable"] and analysis.resolvent_kinds:
+    elif not entry["stable"] and analysis.frequency_kinds:
         growth = least_stable(entry)[0]
         if growth >= analysis.discount:
             warnings.append(
@@ -132,7 +136,7 @@ def _warnings(analysis: Analysis, flow: dict[str, Any], entries: list[dict[str, 
     return warnings
 
 
-def _deciding(flow: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any] | None:
+def deciding(flow: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any] | None:
     """Return the analysis that says whether the base flow is stable, if the run has it."""
-    kind = "floquet" if flow["omega"] else "eigenvalues"
-    return next((entry for entry in entries if entry["analysis"] == kind), None)
+    periodic = bool(flow["omega"])
+    return next((e for e in entries if KINDS[e["analysis"]].decides_stability(periodic)), None)

@@ -1,61 +1,60 @@
-"""The resolvent analyses at one frequency."""
+"""The operators at one frequency, which the kinds of analysis share."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fem_meanres.algebra.space import inner
-from fem_meanres.analyses.adaptive import project_adaptively
-from fem_meanres.analyses.modes import Modes, alignment
-from fem_meanres.analyses.projection import project
-from fem_meanres.analyses.svd import randomized_svd, svd
-from fem_meanres.casefile.analysis_keys import Analysis
-from fem_meanres.casefile.schema import Solver
-from fem_meanres.linear.linearisation import Linearisation
+from fem_meanres.analyses.modes import Modes
+from fem_meanres.analyses.svd import svd
+from fem_meanres.kinds import Kind
 from fem_meanres.results.records import Record
-from fem_meanres.study.viewer import Viewer
-from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent, Stepper
-from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent, Resolvent
-from fem_meanres.transfers.sidebands import HarmonicResolvent, MeanResolvent, NeumannResolvent
+from fem_meanres.solvers.effort import Effort
+from fem_meanres.study.context import Context
+from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent
+from fem_meanres.transfers.resolvent import MeanFlowResolvent
+from fem_meanres.transfers.sidebands import HarmonicResolvent, MeanResolvent
 
-_SHOWN_DIMENSIONS = (1, 5, 10, 20, 30)  # at which a projection's optimal forcing is kept
+_COLUMNS_PER_MODE = 4  # about what an SVD solves for, when it starts from the mean flow's modes
+# The time step errs by more than the solver's tolerance, so marching may stop sooner.
+_MARCHING_SLACK, _LOOSEST_MARCHING = 100, 1e-3
 
 
 @dataclass
-class Frequency:
-    """The operators at one frequency, which the kinds of analysis share."""
-
-    lin: Linearisation
+class Frequency(Context):
     omega: float
-    analysis: Analysis
-    solver: Solver
-    viewer: Viewer | None = None
-    stepper: Stepper | None = None
 
-    @cached_property
-    def _mean_flow(self) -> tuple[Modes, dict[str, Any]]:
-        analysis, lin = self.analysis, self.lin
-        resolvent = MeanFlowResolvent(lin, self.omega, discount=analysis.discount)
-        count = (
-            analysis.modes
-            if analysis.kinds == ["mean-flow"]
-            else min(analysis.modes + 3, lin.inputs.size)
-        )
-        if "projection" in analysis.kinds and analysis.basis == "mean-flow":
-            count = max(count, analysis.dimension)
-        modes = svd(resolvent, max(count, analysis.modes), tolerance=self.solver.tolerance)
-        return modes, asdict(resolvent.effort)
+    def record(self, kind: Kind) -> Record:
+        if "mean_resolvent" in vars(self):  # each record counts only its own solves
+            self.mean_resolvent.effort.reset()
+        return super().record(kind)
 
-    def _leading(self, count: int) -> Modes:
-        modes = self._mean_flow[0]
+    def mean_flow_modes(self, count: int) -> Modes:
+        """Return the leading modes of the mean-flow resolvent, as far as it has so many."""
+        is_foreseen = min(count, self.lin.inputs.size) <= self._foreseen_modes
+        modes, _ = self._mean_flow if is_foreseen else self._mean_flow_svd(count)
         return Modes(modes.gains[:count], modes.forcings[:, :count], modes.responses[:, :count])
 
-    def _on_hill[R: (MeanResolvent, HarmonicResolvent)](self, kind: type[R], columns: int = 1) -> R:
+    @property
+    def mean_flow_effort(self) -> Effort:
+        return self._mean_flow[1]
+
+    @cached_property
+    def mean_resolvent(self) -> MeanResolvent | MarchingResolvent | SteppedResolvent:
+        """The mean resolvent, by the method that the case asks for."""
+        analysis, lin = self.analysis, self.lin
+        if self.stepper is None and analysis.method == "hill":
+            columns = sum(kind.columns(analysis) for kind in analysis.entries)
+            return self.on_hill(MeanResolvent, columns + _COLUMNS_PER_MODE * analysis.modes)
+        options: dict[str, Any] = {"discount": analysis.discount, "steps": analysis.steps}
+        options["tolerance"] = min(_MARCHING_SLACK * self.solver.tolerance, _LOOSEST_MARCHING)
+        if self.stepper is not None:
+            return SteppedResolvent(lin, self.omega, self.stepper, **options)
+        return MarchingResolvent(lin, self.omega, **options)
+
+    def on_hill[R: (MeanResolvent, HarmonicResolvent)](self, cls: type[R], columns: int = 1) -> R:
+        """Return a new resolvent on the Hill operator, with the case's solver."""
         analysis, solver = self.analysis, self.solver
-        return kind(
+        return cls(
             self.lin,
             self.omega,
             analysis.harmonics,
@@ -67,131 +66,16 @@ class Frequency:
             remove_phase_mode=analysis.remove_phase_mode,
         )
 
+    @property
+    def _foreseen_modes(self) -> int:
+        return max(kind.mean_flow_modes(self.analysis) for kind in self.analysis.entries)
+
     @cached_property
-    def _mean(self) -> MeanResolvent | MarchingResolvent | SteppedResolvent:
-        analysis, lin = self.analysis, self.lin
-        if self.stepper is None and analysis.method == "hill":
-            columns = analysis.dimension * ("projection" in analysis.kinds) + 4 * analysis.modes
-            return self._on_hill(MeanResolvent, columns)
-        options: dict[str, Any] = {"discount": analysis.discount, "steps": analysis.steps}
-        options["tolerance"] = min(100 * self.solver.tolerance, 1e-3)  # the time step errs as much
-        if self.stepper is not None:
-            return SteppedResolvent(lin, self.omega, self.stepper, **options)
-        return MarchingResolvent(lin, self.omega, **options)
+    def _mean_flow(self) -> tuple[Modes, Effort]:
+        return self._mean_flow_svd(self._foreseen_modes)
 
-    def _resolvent(self, kind: str) -> Resolvent:
-        analysis, lin, tolerance = self.analysis, self.lin, self.solver.tolerance
-        match kind:
-            case "mean-flow":
-                return MeanFlowResolvent(lin, self.omega, discount=analysis.discount)
-            case "mean-jacobian":
-                return MeanJacobianResolvent(lin, self.omega, discount=analysis.discount)
-            case "harmonic":
-                return self._on_hill(HarmonicResolvent)
-            case "cross":
-                shared = self._mean
-                mean = shared if isinstance(shared, MeanResolvent) else self._on_hill(MeanResolvent)
-                mean.effort.reset()
-                return mean.cross(analysis.sideband)
-            case "neumann":
-                return NeumannResolvent(
-                    lin,
-                    self.omega,
-                    analysis.harmonics,
-                    discount=analysis.discount,
-                    tolerance=tolerance,
-                )
-        self._mean.effort.reset()
-        return self._mean
-
-    def record(self, kind: str, mean: Record | None = None) -> Record:
-        """Return one kind of analysis. A projection is compared with `mean`, if that is given."""
-        analysis, resolvent, tolerance = self.analysis, self._resolvent(kind), self.solver.tolerance
-        extra, effort = Record({}), None
-        if kind == "projection":
-            modes, extra = self._projected(resolvent, mean)
-        elif analysis.svd == "randomized":
-            modes = randomized_svd(
-                resolvent, analysis.modes, seed=analysis.seed, tolerance=tolerance
-            )
-        elif kind == "mean-flow":
-            modes, effort = self._leading(analysis.modes), self._mean_flow[1]
-        else:
-            modes = svd(
-                resolvent,
-                analysis.modes,
-                start=self._leading(analysis.modes + 3),
-                tolerance=tolerance,
-            )
-        forcings, responses = (
-            modes.forcings[:, : analysis.modes],
-            modes.responses[:, : analysis.modes],
-        )
-        shown = {"forcing": forcings, "response": responses}
-        if kind == "mean":
-            extra = self._compared(modes)
-        elif isinstance(resolvent, HarmonicResolvent):
-            energies = resolvent.energies(forcings[:, 0], responses[:, 0]).tolist()
-            extra = Record({"energies": dict(zip(shown, energies, strict=True))})
-            count = len(energies[0])  # harmonics, whose sum is the mode at t = 0
-            shown = {role: np.sum(np.split(block, count), 0) for role, block in shown.items()}
-        facts = {
-            "harmonics": None if isinstance(resolvent, MeanFlowResolvent) else analysis.harmonics,
-            "modes": analysis.modes,
-            "gains": modes.gains[: analysis.modes].tolist(),
-            **(effort or asdict(resolvent.effort)),
-        }
-        arrays = {
-            "forcings": resolvent.inputs.gather(forcings),
-            "responses": resolvent.outputs.gather(responses),
-        }
-        return Record(facts | extra.facts, arrays | self._fields(shown) | extra.arrays)
-
-    def _projected(self, resolvent: Resolvent, mean: Record | None) -> tuple[Modes, Record]:
-        analysis = self.analysis
-        if analysis.basis == "adaptive":
-            found = project_adaptively(resolvent, analysis.dimension)
-        else:
-            found = project(resolvent, self._leading(analysis.dimension).forcings)
-        size = len(found.gains)
-        shown = [d for d in _SHOWN_DIMENSIONS if d < size] + [size]
-        forcings = np.column_stack([found.forcing_at(d) for d in shown])
-        facts = {
-            "basis": analysis.basis,
-            "gains_by_dimension": [
-                found.gains_at(d)[: analysis.modes].tolist() for d in range(1, size + 1)
-            ],
-            "growing_dimensions": shown,
-        }
-        arrays = {"gamma": found.gamma, "reduced": found.reduced}
-        if mean is not None:
-            weighted = resolvent.weigh_input(resolvent.inputs.take(mean.arrays["forcings"])[:, 0])
-            facts["basis_alignments"] = abs(inner(resolvent.comm, found.basis, weighted)).tolist()
-            facts["growing_alignments"] = abs(inner(resolvent.comm, forcings, weighted)).tolist()
-        fields = self._fields({"forcing": forcings})
-        return found, Record(
-            facts,
-            arrays | {key.replace("field/forcing", "growing"): a for key, a in fields.items()},
-        )
-
-    def _compared(self, modes: Modes) -> Record:
-        """Compare with the mean-flow modes, and probe the unsteady flow's response to both."""
-        mean_flow, viewer = self._leading(1), self.viewer
-        forcing, response = alignment(self._mean, mean_flow, modes)
-        record = Record({"alignment": {"forcing": forcing, "response": response}})
-        if viewer is None or not self.analysis.probes:
-            return record
-        sidebands = self._mean.sidebands(
-            np.column_stack([mean_flow.forcings[:, 0], modes.forcings[:, 0]])
-        )
-        arrays = {
-            "sideband_frequencies": self.omega + (self.lin.omega or 0) * np.array(list(sidebands))
-        }
-        for j, name in enumerate(("mean-flow", "mean")):
-            arrays[f"probes/{name}"] = np.array(
-                [viewer.probe(block[:, j]) for block in sidebands.values()]
-            )
-        return replace(record, facts=record.facts | {"probed": True}, arrays=arrays)
-
-    def _fields(self, blocks: dict[str, NDArray]) -> dict[str, NDArray]:
-        return self.viewer.modes(self.lin, blocks) if self.viewer else {}
+    def _mean_flow_svd(self, count: int) -> tuple[Modes, Effort]:
+        """The resolvent is not kept, for its factors would take room from the Hill operator's."""
+        resolvent = MeanFlowResolvent(self.lin, self.omega, discount=self.analysis.discount)
+        modes = svd(resolvent, min(count, self.lin.inputs.size), tolerance=self.solver.tolerance)
+        return modes, resolvent.effort

@@ -9,9 +9,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_meanres.algebra.options import users_options
 from fem_meanres.baseflow.flow import BaseFlow
-from fem_meanres.casefile.analysis_keys import STEADY_KINDS, Analysis
+from fem_meanres.casefile.analysis_keys import Analysis, Offer, analysis_model
 from fem_meanres.casefile.loading import checked
 from fem_meanres.casefile.schema import Solver
 from fem_meanres.disk import expanded
@@ -19,17 +18,18 @@ from fem_meanres.errors import InputError
 from fem_meanres.linear.linearisation import Linearisation, linearise
 from fem_meanres.parallel import in_step
 from fem_meanres.results import outputs
-from fem_meanres.results.folder import check_free, claimed
+from fem_meanres.results.folder import check_free
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
-from fem_meanres.study.conclude import conclude
 from fem_meanres.study.fingerprints import fingerprint
-from fem_meanres.study.refusals import check_counts, check_poles
-from fem_meanres.study.tasks import Worker, harmonics_needed, numerics
+from fem_meanres.study.pipeline import Copy, Model, carry_out
+from fem_meanres.study.refusals import check_counts, check_offer
 from fem_meanres.study.viewer import Viewer, describe_flow
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.system import System
 from fem_meanres.transfers.marched import Stepper
+
+_OF_CASE_FILES = {"norm", "wavenumber"}
 
 
 def analyse(
@@ -60,44 +60,53 @@ def analyse(
     group = _comm_of(model)
     world = group if comm is None else comm
     with in_step(world):
-        options = checked(Analysis, analysis, "analysis.")
+        options = checked(analysis_model(), analysis, "analysis.")
         settings = checked(Solver, solver or {}, "solver.")
         if not isinstance(flow, NoneType if isinstance(model, Linearisation) else BaseFlow):
             raise InputError("Give a system with its `flow`, or a linearisation without one.")
-        _check_options(options, settings, model, flow, stepper)
+        _check_keys(options, settings)
+        _check_offer(options, model, flow, stepper)
     check_free(world, folder, outputs.of_analysis(options, isinstance(model, FormSystem), report))
     with in_step(world):
-        lin, described, viewer = _prepared(model, flow, options)
-        _check_against(lin, options, stepper)
+        own = _OwnModel(model, flow, options, settings, stepper)
+    own.key, own.flow_key = world.bcast((own.key, own.flow_key))  # groups may differ in round-off
+    with in_step(world):
+        return carry_out(Store(world, folder / "data"), folder, own, start, report)
+
+
+class _OwnModel(Model):
+    stage = "preparation"
+
+    def __init__(
+        self,
+        model: System | Linearisation,
+        flow: BaseFlow | None,
+        analysis: Analysis,
+        solver: Solver,
+        stepper: Stepper | None,
+    ) -> None:
+        self.analysis, self.solver, self._stepper = analysis, solver, stepper
+        self.case = {
+            "analysis": analysis.model_dump(exclude=_OF_CASE_FILES),
+            "solver": solver.model_dump(),
+        }
+        self._group = _comm_of(model)
+        self._lin, self._flow, self._viewer = _prepared(model, flow, analysis)
+        _check_against(self._lin, analysis, stepper)
         # What a stepper computes cannot be told from outside, so its results are never reused.
         salt = None if stepper is None else str(uuid.uuid4())
-        key = digest(fingerprint(lin, described, viewer), salt)
-    key = world.bcast(key)
-    case = {
-        "analysis": options.model_dump(exclude={"norm", "wavenumber"}),
-        "solver": settings.model_dump(),
-    }
-    identity = digest(key, case["analysis"], numerics(settings))
-    with (
-        in_step(world),
-        claimed(world, folder, identity),
-        users_options(world, settings.petsc_options),
-    ):
-        facts: dict[str, Any] = {"omega": lin.omega}
-        if described is not None:
-            name = world.bcast(f"flow-{digest(key, described.facts)}")
-            Store(world, folder / "data").put(name, described)
-            facts = described.facts | {"file": f"data/{name}.npz"}
-        summary = {
-            "identity": identity,
-            "case": case,
-            "unknowns": lin.states.size,
-            "base_flow": facts,
-        }
-        store = Store(group, folder / "data")
-        worker = Worker(key, options, settings, store, lambda: lin, viewer, stepper)
-        times = {"preparation": time.perf_counter() - start}
-        return conclude(world, folder, worker, summary, times, report)
+        self.key = digest(fingerprint(self._lin, self._flow, self._viewer), salt)
+        self.flow_key = None if self._flow is None else digest(self.key, self._flow.facts)
+
+    def described(self) -> Record:
+        assert self._flow is not None
+        return self._flow
+
+    def copy(self) -> Copy:
+        return Copy(self._group, lambda: self._lin, self._viewer, self._stepper)
+
+    def summary(self, flow: dict[str, Any]) -> dict[str, Any]:
+        return {"unknowns": self._lin.states.size, "base_flow": flow or {"omega": self._lin.omega}}
 
 
 def _comm_of(model: System | Linearisation) -> MPI.Comm:
@@ -118,42 +127,43 @@ def _prepared(
     if isinstance(model, Linearisation):
         return model, None, None
     assert flow is not None
-    lin = linearise(model, flow, harmonics_needed(options, flow.harmonics))
+    lin = linearise(model, flow, options.harmonics_needed(flow.harmonics))
     described = describe_flow(model, flow, options.probes)
     viewer = Viewer(model, flow.mean, options.probes) if isinstance(model, FormSystem) else None
     return lin, described, viewer
 
 
-def _check_options(
-    options: Analysis,
-    solver: Solver,
-    model: System | Linearisation,
-    flow: BaseFlow | None,
-    stepper: Stepper | None,
-) -> None:
-    omega = model.omega if flow is None else flow.omega
-    if given := options.model_fields_set & {"norm", "wavenumber"}:
+def _check_keys(options: Analysis, solver: Solver) -> None:
+    if given := options.model_fields_set & _OF_CASE_FILES:
         raise InputError(
             f"analysis.{min(given)} belongs to case files. Your own model brings its own."
         )
     if solver.ranks_per_frequency is not None:
         raise InputError("solver.ranks_per_frequency belongs to case files. Pass `comm` instead.")
-    if omega is None and (options.omega_ratios or set(options.kinds) - set(STEADY_KINDS)):
-        raise InputError(f"analysis: a steady flow has only the kinds {STEADY_KINDS}, at `omegas`.")
-    if options.probes and not isinstance(model, FormSystem):
-        raise InputError("analysis.probes needs a mesh, and this model has none.")
-    if stepper is not None and set(options.kinds) - {"projection", *STEADY_KINDS}:
-        raise InputError('analysis.kinds: a stepper has no adjoint. Ask for "projection".')
+
+
+def _check_offer(
+    options: Analysis, model: System | Linearisation, flow: BaseFlow | None, stepper: Stepper | None
+) -> None:
+    if isinstance(model, Linearisation):
+        omega, has_phase = model.omega, model.phase_mode is not None
+    else:
+        assert flow is not None
+        omega, has_phase = flow.omega, flow.self_sustained and flow.space.size == model.space.size
+    offer = Offer(
+        period=omega is not None,
+        phase_mode=has_phase,
+        mesh=isinstance(model, FormSystem),
+        adjoint=stepper is None,
+        for_a_period="give a periodic flow",
+    )
+    check_offer(options, offer, omega)
 
 
 def _check_against(lin: Linearisation, options: Analysis, stepper: Stepper | None) -> None:
     lin.check_assembled()
     check_counts(options, lin.inputs.size)
-    check_poles(options, lin.phase_mode is not None, lin.omega)
-    if options.remove_phase_mode and lin.phase_mode is None:
-        raise InputError("analysis.remove_phase_mode: only a self-sustained flow has a phase mode.")
-    on_hill = set(options.kinds) - set(STEADY_KINDS)
-    if on_hill - {"projection", "mean"} or (on_hill and options.method == "hill" and not stepper):
+    if options.needs_hill(has_stepper=stepper is not None):
         try:
             lin.require(options.harmonics)
         except InputError as error:

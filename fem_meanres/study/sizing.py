@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_meanres.algebra.memory import GB, available, lu_bytes
-from fem_meanres.casefile.analysis_keys import STEADY_KINDS
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
 from fem_meanres.registry import SOLVERS
@@ -15,6 +14,20 @@ from fem_meanres.solvers.solver import Shape
 
 _PER_RANK = 0.3 * GB  # the libraries
 _LEAST_VECTORS = 40  # of GMRES, which takes more if there is room
+
+# The Jacobian's entries, over those of the cells' own matrices added up.
+_OVERLAPPING = 0.75  # neighbours share the entries of their common nodes
+_PENALISED = 2.6  # the interior penalty couples each cell to those across its edges
+
+# Bytes for each entry of the Jacobian. A complex entry takes 20 with its index, and a real one 8.
+_NEWTON_MATRICES = 80  # room for four complex matrices, such as J, M and their sum
+_TIME_SAMPLE = 8  # J at one instant: real, on a pattern that all the instants share
+_LINEARISATION = 140  # room for seven: the mean flow's J, M, the ports and working copies
+_HILL_BLOCK = 36  # one Ĵₙ, and the two samples in time that it takes to find it
+
+# Bytes for each unknown. A complex number takes 16.
+_KRYLOV_STEP = 32  # a basis vector and its preconditioned twin
+_COLUMN = 100  # a forcing, its response, and room for four working copies
 
 
 @dataclass(frozen=True)
@@ -33,7 +46,7 @@ def size_of(setting: Setting, swirling: bool = False) -> Size:
         inside = (k - 1) * (k - 2) // 2 if corners == 3 else (k - 1) ** 2
         unknowns += int(np.dot(counts, [1, k - 1, inside]))
         per_cell += corners * k + inside
-    neighbours = 2.6 if setting.case.elements.interior_penalty else 0.75
+    neighbours = _PENALISED if setting.case.elements.interior_penalty else _OVERLAPPING
     return Size(unknowns, neighbours * len(mesh.cells) * per_cell**2)
 
 
@@ -43,28 +56,34 @@ def _factors(size: Size, single: bool) -> float:
 
 def base_flow_memory(setting: Setting) -> float:
     size, case = size_of(setting), setting.case
-    total = _factors(size, single=False) + 80 * size.nonzeros
-    if case.periodic and case.base_flow.method in ("harmonic-balance", "self-sustained"):
-        n = case.base_flow.harmonics
-        total += n * _factors(size, single=True) + (4 * n + 1) * 8 * size.nonzeros
-        total += _LEAST_VECTORS * 32 * (n + 1) * size.unknowns
-    return total
+    steady = _factors(size, single=False) + _NEWTON_MATRICES * size.nonzeros
+    if not (case.periodic and case.base_flow.method in ("harmonic-balance", "self-sustained")):
+        return steady
+    harmonics = case.base_flow.harmonics
+    instants = 4 * harmonics + 1  # enough for cubic terms not to alias
+    preconditioner = harmonics * _factors(size, single=True)
+    samples = instants * _TIME_SAMPLE * size.nonzeros
+    return steady + preconditioner + samples + _krylov_space(size, harmonics + 1)
 
 
 def analysis_memory(setting: Setting) -> float:
     """The bytes that one group of ranks needs."""
-    analysis = setting.case.analysis
+    analysis, method = setting.case.analysis, setting.case.solver.method
     size, blocks = size_of(setting, setting.case.perturbations_swirl), 2 * analysis.harmonics + 1
-    columns = max(analysis.modes, analysis.dimension * ("projection" in analysis.kinds))
-    total = _factors(size, single=False) + 140 * size.nonzeros + 100 * columns * size.unknowns
-    if set(analysis.kinds) - set(STEADY_KINDS):
-        total += blocks * 36 * size.nonzeros  # the Ĵₙ, and their samples in time
-        if analysis.method == "hill":
-            method = setting.case.solver.method
-            solver = SOLVERS[FRUGAL if method == "auto" else method]
-            total += solver.memory(Shape(size.unknowns, size.nonzeros, blocks), single=True)
-            total += blocks * _LEAST_VECTORS * 32 * size.unknowns
+    columns = max([analysis.modes, *(kind.columns(analysis) for kind in analysis.entries)])
+    total = _factors(size, single=False) + _LINEARISATION * size.nonzeros
+    total += columns * _COLUMN * size.unknowns
+    if analysis.periodic_kinds:
+        total += blocks * _HILL_BLOCK * size.nonzeros
+    if analysis.needs_hill():
+        solver = SOLVERS[FRUGAL if method == "auto" else method]
+        total += solver.memory(Shape(size.unknowns, size.nonzeros, blocks), single=True)
+        total += _krylov_space(size, blocks)
     return total
+
+
+def _krylov_space(size: Size, blocks: int) -> float:
+    return _LEAST_VECTORS * _KRYLOV_STEP * blocks * size.unknowns
 
 
 def ranks_per_frequency(comm: MPI.Comm, setting: Setting, tasks: int) -> int:

@@ -6,40 +6,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from fem_meanres.casefile.analysis_keys import STEADY_KINDS, Analysis
+from fem_meanres.casefile.analysis_keys import Analysis, every_kind
 from fem_meanres.casefile.schema import Solver
-from fem_meanres.errors import ConvergenceError
+from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
-from fem_meanres.results.records import Store, digest
+from fem_meanres.registry import KINDS
+from fem_meanres.results.records import Record, Store, digest
+from fem_meanres.results.summaries import check_entry
+from fem_meanres.study.context import Context
 from fem_meanres.study.frequency import Frequency
-from fem_meanres.study.spectra import spectrum_record
 from fem_meanres.study.viewer import Viewer
 from fem_meanres.transfers.marched import Stepper
 
-# The keys of [analysis] on which each kind depends. A change to any other keeps its records.
-_GAIN = ("modes", "discount")
-_SVD = ("svd", "seed")
-_PERIODIC = ("harmonics", "remove_phase_mode")
-_MEAN = (*_GAIN, *_PERIODIC, "method", "steps")
-_DEPENDS = {
-    "mean-flow": (*_GAIN, *_SVD),
-    "mean-jacobian": (*_GAIN, *_SVD),
-    "mean": (*_MEAN, *_SVD, "probes"),
-    "projection": (*_MEAN, "dimension", "basis"),
-    "harmonic": (*_GAIN, *_SVD, *_PERIODIC),
-    "cross": (*_GAIN, *_SVD, *_PERIODIC, "sideband"),
-    "neumann": (*_GAIN, *_SVD, "harmonics"),
-    "eigenvalues": ("eigenvalues", "shifts", "discount", "adjoint"),
-    "floquet": ("eigenvalues", "shifts", "harmonics"),
-}
-# These only list the work. Every kind depends on a key that is named neither here nor above.
-_LISTING = ("kinds", "omegas", "omega_ratios")
-_UNASSIGNED = set(Analysis.model_fields).difference(_LISTING, *_DEPENDS.values())
+_LISTING = {"kinds", "omegas", "omega_ratios"}  # keys that only list the work
+_RATIO_DIGITS = 9  # ratios that differ by a whole number, to round-off, share their factors
 
 
 @dataclass(frozen=True)
 class Task:
-    """Some kinds of analysis at one frequency, or a stability analysis at none."""
+    """Some kinds of analysis at one frequency, or one kind that needs none."""
 
     kinds: tuple[str, ...]
     omega: float | None = None
@@ -48,20 +34,13 @@ class Task:
 
 def tasks_of(analysis: Analysis, base_omega: float | None) -> list[Task]:
     """List the work, with the frequencies that can share LU factors next to each other."""
-    tasks = [Task((kind,)) for kind in analysis.kinds if kind not in analysis.resolvent_kinds]
-    if kinds := tuple(kind for kind in _DEPENDS if kind in analysis.resolvent_kinds):
+    tasks = [Task((kind,)) for kind in analysis.kinds if kind not in analysis.frequency_kinds]
+    if kinds := tuple(analysis.frequency_kinds):
         unit = base_omega or 0
         gains = [Task(kinds, ratio * unit, ratio) for ratio in analysis.omega_ratios]
         gains += [Task(kinds, omega, omega / unit if unit else None) for omega in analysis.omegas]
         tasks += sorted(gains, key=_order)
     return tasks
-
-
-def harmonics_needed(analysis: Analysis, flow_harmonics: int) -> int:
-    """Return the N_h to linearise for. Marching takes J(t) at least to the flow's own order."""
-    if not set(analysis.kinds) - set(STEADY_KINDS):
-        return 0
-    return max(analysis.harmonics, (flow_harmonics + 1) // 2 * (analysis.method == "marching"))
 
 
 def numerics(solver: Solver) -> dict[str, Any]:
@@ -71,7 +50,18 @@ def numerics(solver: Solver) -> dict[str, Any]:
 
 def _order(task: Task) -> tuple[float, float]:
     ratio = task.omega_ratio or 0
-    return -round(abs(ratio - round(ratio)), 9), task.omega or 0
+    return -round(abs(ratio - round(ratio)), _RATIO_DIGITS), task.omega or 0
+
+
+def _keys_of(kind: Kind) -> set[str]:
+    """Return the keys on which a kind's records depend. A change to any other keeps them."""
+    common = set(Analysis.model_fields) - _LISTING
+    unclaimed = common.difference(*(other.depends or () for other in every_kind()))
+    return {
+        *(common if kind.depends is None else kind.depends),
+        *unclaimed,
+        *kind.keys.model_fields,
+    }
 
 
 @dataclass
@@ -90,34 +80,48 @@ class Worker:
     def lin(self) -> Linearisation:
         return self.linearise()
 
-    def name(self, kind: str, task: Task) -> str:
-        settings = self.analysis.model_dump(include={*_DEPENDS[kind], *_UNASSIGNED})
-        if kind == "mean-jacobian":  # the mean is over more samples when more harmonics are needed
-            settings["sampling"] = harmonics_needed(self.analysis, 0), self.analysis.method
-        return f"{kind}-{digest(self.key, settings, numerics(self.solver), task.omega)}"
+    def name(self, kind: Kind, task: Task) -> str:
+        keys = self.analysis.model_dump(include=_keys_of(kind)), kind.also_depends(self.analysis)
+        return f"{kind.name}-{digest(self.key, keys, numerics(self.solver), task.omega)}"
 
     def __call__(self, task: Task) -> list[dict[str, Any]]:
         """Return the task's entries for the summary. One that did not converge has a `failure`."""
-        entries, frequency, mean = [], None, None
-        for kind in task.kinds:
+        entries, context = [], None
+        earlier: dict[str, Record] = {}
+        for kind in (KINDS[name] for name in task.kinds):
             name = self.name(kind, task)
-            place = {"analysis": kind, "omega": task.omega, "omega_ratio": task.omega_ratio}
+            place = {"analysis": kind.name, "omega": task.omega, "omega_ratio": task.omega_ratio}
+            file = {"file": f"data/{name}.npz"}
             record = self.store.get(name)
-            is_compared = kind == "projection" and mean is not None
-            if record is None or (is_compared and "basis_alignments" not in record.facts):
-                lin, start = self.lin, time.perf_counter()
-                options = self.analysis, self.solver, self.viewer
-                if task.omega is None:
-                    record = spectrum_record(kind, lin, *options)
-                else:
-                    frequency = frequency or Frequency(lin, task.omega, *options, self.stepper)
-                    try:
-                        record = frequency.record(kind, mean)
-                    except ConvergenceError as error:
-                        entries.append(place | {"failure": str(error)})
-                        continue
-                record.facts["seconds"] = time.perf_counter() - start
+            if record is None or not kind.is_complete(record, earlier):
+                context = context or self._context(task, earlier)
+                try:
+                    record = _computed(kind, context)
+                except ConvergenceError as error:
+                    if task.omega is None:  # the task has no other kind to go on with
+                        raise
+                    entries.append(place | {"failure": str(error)})
+                    continue
+                _check_shape(place | record.facts | file)
                 self.store.put(name, record)
-            mean = record if kind == "mean" else mean
-            entries.append(place | record.facts | {"file": f"data/{name}.npz"})
+            earlier[kind.name] = record
+            entries.append(place | record.facts | file)
         return entries
+
+    def _context(self, task: Task, earlier: dict[str, Record]) -> Context:
+        parts = self.lin, self.analysis, self.solver, self.viewer, self.stepper, earlier
+        return Context(*parts) if task.omega is None else Frequency(*parts, task.omega)
+
+
+def _computed(kind: Kind, context: Context) -> Record:
+    start, record = time.perf_counter(), context.record(kind)
+    usual = {"harmonics": context.analysis.harmonics if kind.needs_period else None, "modes": 0}
+    return Record(usual | record.facts | {"seconds": time.perf_counter() - start}, record.arrays)
+
+
+def _check_shape(entry: dict[str, Any]) -> None:
+    """Keep a record out of the folder if it would stop the folder from loading."""
+    try:
+        check_entry(entry, entry["analysis"])
+    except ValueError as error:
+        raise InputError(f"A record lacks the `facts` that its kind declares: {error}.") from None

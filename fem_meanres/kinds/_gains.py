@@ -1,0 +1,98 @@
+"""What the kinds share whose results are the gains and modes of a resolvent."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from fem_meanres.kinds._kind import Facts, Kind
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from fem_meanres.analyses.modes import Modes
+    from fem_meanres.casefile.analysis_keys import Analysis
+    from fem_meanres.results.records import Record
+    from fem_meanres.results.results import Row
+    from fem_meanres.study.frequency import Frequency
+    from fem_meanres.transfers.resolvent import Resolvent
+
+# Groups of keys, for `depends`.
+GAIN = ("modes", "discount")
+SVD = ("svd", "seed")
+HILL = ("harmonics", "remove_phase_mode")
+MARCHING = ("method", "steps")
+
+_SPARE_MODES = 3  # to start an SVD from, since the unsteadiness may reorder the mean flow's modes
+
+
+class Gains(Facts):
+    omega: float
+    gains: Annotated[list[float], Field(min_length=1)]
+
+
+class GainKind(Kind):
+    """A kind that gives its `resolvent`, and gets an SVD, tables, curves and fields for it."""
+
+    counts: tuple[str, ...] = ("modes",)
+    needs_frequency = True
+    facts: type[Facts] = Gains
+
+    title: str = ""
+    """What a legend calls it. Without one, its name serves."""
+    look: Mapping[str, Any] = {"color": "#7a5230", "marker": "*"}
+    """Of its curves, for Matplotlib."""
+    prominence: int = 0
+    """The most prominent kind stands for a run: the report shows the modes at its peaks."""
+    is_reference: bool = False
+    """Whether the report shows it beside that kind."""
+
+    @abstractmethod
+    def resolvent(self, at: Frequency) -> Resolvent: ...
+
+    def mean_flow_modes(self, analysis: Analysis) -> int:
+        return analysis.modes + _SPARE_MODES
+
+    def work(self, at: Frequency) -> Record:
+        resolvent = self.resolvent(at)
+        return self.record(at, resolvent, self.optimal_modes(at, resolvent))
+
+    def optimal_modes(self, at: Frequency, resolvent: Resolvent) -> Modes:
+        from fem_meanres.analyses.svd import randomized_svd, svd
+
+        analysis, tolerance = at.analysis, at.solver.tolerance
+        if analysis.svd == "randomized":
+            seed = analysis.seed
+            return randomized_svd(resolvent, analysis.modes, seed=seed, tolerance=tolerance)
+        start = at.mean_flow_modes(analysis.modes + _SPARE_MODES)
+        return svd(resolvent, analysis.modes, start=start, tolerance=tolerance)
+
+    def record(self, at: Frequency, resolvent: Resolvent, modes: Modes) -> Record:
+        """Return the leading gains and modes, and the effort that the resolvent has spent."""
+        from fem_meanres.results.records import Record
+
+        count = at.analysis.modes
+        forcings, responses = modes.forcings[:, :count], modes.responses[:, :count]
+        facts = {
+            "harmonics": at.analysis.harmonics if self.needs_period else None,
+            "modes": count,
+            "gains": modes.gains[:count].tolist(),
+            **asdict(resolvent.effort),
+        }
+        arrays = {
+            "forcings": resolvent.inputs.gather(forcings),
+            "responses": resolvent.outputs.gather(responses),
+        }
+        shown = {"forcing": self.shown(at, forcings), "response": self.shown(at, responses)}
+        return Record(facts, arrays | at.fields(shown))
+
+    def shown(self, at: Frequency, block: NDArray) -> NDArray:
+        """Return forcings or responses as they are drawn."""
+        return block
+
+    def quantities(self, entry: Row) -> dict[str, float]:
+        return {"gain": entry["gains"][0]}

@@ -1,0 +1,113 @@
+"""What a kind of analysis declares. An entry subclasses `Kind`, and keeps the defaults that fit."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+from pydantic import BaseModel, ConfigDict
+
+from fem_meanres.casefile.values import Section
+
+if TYPE_CHECKING:
+    from fem_meanres.casefile.analysis_keys import Analysis, Rule
+    from fem_meanres.report.sheet import Sheet
+    from fem_meanres.results.records import Record
+    from fem_meanres.results.results import Row
+
+
+class Keys(Section):
+    """Keys of [analysis], with their types, ranges and defaults. `casefile/values.py` has types."""
+
+
+class Facts(BaseModel):
+    """What a record's facts must hold. It is checked when they are written and when loaded."""
+
+    model_config = ConfigDict(strict=True)  # facts that are not listed are let through
+
+
+class Kind(Protocol):
+    name: str
+
+    # Its keys.
+
+    keys: type[Keys] = Keys
+    """The keys that it adds to [analysis], each with a default."""
+    spare_keys: tuple[str, ...] = ()
+    """Those of them that a case may keep, with no warning, while it does not ask for this kind."""
+    counts: tuple[str, ...] = ()
+    """The keys that count forcings, and so cannot exceed the unknowns of the forcing."""
+
+    def rules(self, analysis: Analysis) -> list[Rule]:
+        """Return each rule that ties keys together: whether it is broken, and its message."""
+        return []
+
+    # Its needs.
+
+    needs_frequency: bool = False
+    """Whether it is done at each forcing frequency, and not just once."""
+    needs_period: bool = False
+    """Whether it needs a periodic flow, and the harmonics of its Jacobian."""
+    needs_adjoint: bool = False
+    """Whether it needs more of the periodic flow than a user's time stepper gives."""
+    can_march: bool = False
+    """Whether analysis.method = "marching", or a stepper, spares it the Hill operator."""
+
+    def columns(self, analysis: Analysis) -> int:
+        """Return how many forcings it solves for at once, besides those of an SVD."""
+        return 0
+
+    def mean_flow_modes(self, analysis: Analysis) -> int:
+        """Return how many mean-flow modes it takes. One SVD serves all the kinds."""
+        return 0
+
+    # Its work.
+
+    order: int = 100
+    """At a frequency the kinds work in this order. Each sees the records of those before it."""
+
+    @abstractmethod
+    def work(self, context: Any) -> Record:
+        """Compute, on every rank of a group. It is handed a `Frequency`, or else a `Context`."""
+
+    # Its records.
+
+    facts: type[Facts] = Facts
+    depends: tuple[str, ...] | None = None
+    """The common keys of [analysis] whose change outdates its records. None stands for all."""
+
+    def also_depends(self, analysis: Analysis) -> object:
+        """Return anything else whose change outdates its records, besides its own keys."""
+        return None
+
+    def is_complete(self, record: Record, earlier: Mapping[str, Record]) -> bool:
+        """Return whether a stored record will do, beside those of the kinds before it."""
+        return True
+
+    def tables(self, analysis: Analysis) -> tuple[str, ...]:
+        """Return the CSV files that its records fill, besides those that every run has."""
+        return ()
+
+    def quantities(self, entry: Row) -> dict[str, float]:
+        """Return the numbers that stand for a record, in the log and in a comparison of meshes."""
+        return {key: entry[key] for key in self.facts.model_fields if isinstance(entry[key], float)}
+
+    def decides_stability(self, periodic: bool) -> bool:
+        """Return whether its record says if the base flow is stable."""
+        return False
+
+    # Its figures.
+
+    heading: str = ""
+    """Of its section of the report. Without one, its name serves."""
+    captions: Mapping[str, str] = {}
+    """For each of its figures, by the name of the figure's file."""
+
+    def plot(self, sheet: Sheet) -> None:
+        """Draw its line plots, and `keep` each on the sheet."""
+        return
+
+    def picture(self, sheet: Sheet) -> None:
+        """Draw its fields. It is called only for results that have a mesh."""
+        return

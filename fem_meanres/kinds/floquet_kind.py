@@ -1,0 +1,58 @@
+"""The Floquet exponents of a periodic flow, from its Hill pencil."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_meanres.kinds._spectra import SpectrumKind
+from fem_meanres.registry import KINDS
+
+if TYPE_CHECKING:
+    from fem_meanres.casefile.analysis_keys import Analysis, Rule
+    from fem_meanres.results.records import Record
+    from fem_meanres.study.context import Context
+
+
+class Floquet(SpectrumKind):
+    name = "floquet"
+    needs_period = needs_adjoint = True
+    order = 90
+    depends = ("harmonics",)
+    heading, noun = "Floquet exponents", "exponent"
+    captions = {
+        "floquet": "Floquet exponents. The shaded half-plane is unstable.",
+        "floquet_modes": "The real parts of the least stable Floquet modes at t = 0.",
+    }
+
+    def rules(self, analysis: Analysis) -> list[Rule]:
+        return [(analysis.harmonics < 1, "Floquet exponents need `harmonics` of at least 1")]
+
+    def decides_stability(self, periodic: bool) -> bool:
+        return periodic
+
+    def subject(self, periodic: bool) -> str:
+        return "orbit"
+
+    def work(self, context: Context) -> Record:
+        from fem_meanres.analyses.floquet import OFF_THE_AXIS, floquet
+
+        analysis, solver, lin = context.analysis, context.solver, context.lin
+        shifts = OFF_THE_AXIS * (lin.omega or 0) + 1j * np.array(analysis.shifts)
+        found = floquet(
+            lin,
+            analysis.harmonics,
+            analysis.eigenvalues,
+            shifts if analysis.shifts else None,
+            solver=solver.method,
+            tolerance=solver.tolerance,
+            memory=solver.memory,
+        )
+        blocks = 2 * analysis.harmonics + 1
+        vectors = lin.states.stacked(blocks).gather(found.vectors)
+        at_time_zero = np.sum(np.split(found.vectors, blocks), axis=0)
+        return self.record(context, found, {"vectors": vectors}, {"mode": at_time_zero})
+
+
+KINDS.add(Floquet())

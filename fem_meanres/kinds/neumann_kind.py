@@ -1,0 +1,37 @@
+"""The mean resolvent as a Neumann series in the unsteady part of the Jacobian."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from fem_meanres.kinds._gains import GAIN, SVD, GainKind
+from fem_meanres.registry import KINDS
+
+if TYPE_CHECKING:
+    from fem_meanres.casefile.analysis_keys import Analysis, Rule
+    from fem_meanres.study.frequency import Frequency
+    from fem_meanres.transfers.resolvent import Resolvent
+
+
+class Neumann(GainKind):
+    name = "neumann"
+    needs_period = needs_adjoint = True
+    order = 70
+    depends = (*GAIN, *SVD, "harmonics")
+    title, prominence = "Neumann series", 50
+    look = {"color": "#d98200", "marker": "+", "markersize": 8}
+
+    def rules(self, analysis: Analysis) -> list[Rule]:
+        message = '"neumann" cannot `remove_phase_mode`; give a `discount` instead'
+        return [(analysis.remove_phase_mode, message)]
+
+    def resolvent(self, at: Frequency) -> Resolvent:
+        from fem_meanres.transfers.sidebands import NeumannResolvent
+
+        analysis, tolerance = at.analysis, at.solver.tolerance
+        return NeumannResolvent(
+            at.lin, at.omega, analysis.harmonics, discount=analysis.discount, tolerance=tolerance
+        )
+
+
+KINDS.add(Neumann())

@@ -1,0 +1,114 @@
+"""The mean resolvent projected on a few forcings, which needs no adjoint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from fem_meanres.casefile.values import Word
+from fem_meanres.kinds._gains import GAIN, HILL, MARCHING, GainKind, Gains
+from fem_meanres.kinds._kind import Keys
+from fem_meanres.registry import KINDS
+
+if TYPE_CHECKING:
+    from fem_meanres.casefile.analysis_keys import Analysis, Rule
+    from fem_meanres.report.sheet import Sheet
+    from fem_meanres.results.records import Record
+    from fem_meanres.study.frequency import Frequency
+    from fem_meanres.transfers.resolvent import Resolvent
+
+_SHOWN_DIMENSIONS = (1, 5, 10, 20, 30)  # at which the optimal forcing is kept
+
+
+class _Keys(Keys):
+    dimension: Annotated[int, Field(ge=1, le=1000)] = 20
+    basis: Annotated[Literal["mean-flow", "adaptive"], Word] = "mean-flow"
+
+
+class _Growing(Gains):
+    gains_by_dimension: Annotated[list[list[float]], Field(min_length=1)]
+
+
+class Projected(GainKind):
+    name = "projection"
+    keys, spare_keys, counts = _Keys, ("dimension",), ("modes", "dimension")
+    needs_period = can_march = True
+    order = 40
+    facts = _Growing
+    depends = (*GAIN, *HILL, *MARCHING)
+    title, prominence = "projection", 60
+    look = {"color": "#1f4fb4", "marker": "^", "markersize": 8, "mfc": "none"}
+    heading = "Projection"
+    captions = {
+        "projection_convergence": "The projection’s gain against the dimension of its subspace. "
+        "It is a lower bound on the mean resolvent’s.",
+        "projection_coefficients": "|Γ|: column j holds the weights of the basis vectors in "
+        "forcing mode j.",
+        "projected_forcings": "The real part of the projection’s optimal forcing as the subspace "
+        "grows. Any alignment is with the mean resolvent’s.",
+    }
+
+    def rules(self, analysis: Analysis) -> list[Rule]:
+        too_many = analysis.modes > analysis.dimension
+        return [(too_many, "`modes` cannot exceed the projection's `dimension`")]
+
+    def columns(self, analysis: Analysis) -> int:
+        return analysis.dimension
+
+    def mean_flow_modes(self, analysis: Analysis) -> int:
+        in_basis = analysis.dimension if analysis.basis == "mean-flow" else 0
+        return max(super().mean_flow_modes(analysis), in_basis)
+
+    def is_complete(self, record: Record, earlier: Mapping[str, Record]) -> bool:
+        """It is compared with the mean resolvent, which a case may ask for only later."""
+        return "mean" not in earlier or "basis_alignments" in record.facts
+
+    def resolvent(self, at: Frequency) -> Resolvent:
+        return at.mean_resolvent
+
+    def work(self, at: Frequency) -> Record:
+        from fem_meanres.algebra.space import inner
+        from fem_meanres.analyses.adaptive import project_adaptively
+        from fem_meanres.analyses.projection import project
+
+        analysis, resolvent = at.analysis, self.resolvent(at)
+        if analysis.basis == "adaptive":
+            found = project_adaptively(resolvent, analysis.dimension)
+        else:
+            found = project(resolvent, at.mean_flow_modes(analysis.dimension).forcings)
+        size = len(found.gains)
+        shown = [d for d in _SHOWN_DIMENSIONS if d < size] + [size]
+        growing = np.column_stack([found.forcing_at(d) for d in shown])
+
+        record = self.record(at, resolvent, found)
+        gains = [found.gains_at(d)[: analysis.modes].tolist() for d in range(1, size + 1)]
+        record.facts.update(
+            basis=analysis.basis, gains_by_dimension=gains, growing_dimensions=shown
+        )
+        if mean := at.earlier.get("mean"):
+            weighted = resolvent.weigh_input(resolvent.inputs.take(mean.arrays["forcings"])[:, 0])
+            for name, forcings in (("basis", found.basis), ("growing", growing)):
+                alignments = abs(inner(resolvent.comm, forcings, weighted))
+                record.facts[f"{name}_alignments"] = alignments.tolist()
+        record.arrays.update(gamma=found.gamma, reduced=found.reduced)
+        for key, field in at.fields({"forcing": growing}).items():
+            record.arrays[key.replace("field/forcing", "growing")] = field
+        return record
+
+    def plot(self, sheet: Sheet) -> None:
+        from fem_meanres.report import plots
+
+        sheet.at_peaks("projection_convergence", plots.projection_convergence)
+        sheet.at_peaks("projection_coefficients", plots.projection_coefficients)
+
+    def picture(self, sheet: Sheet) -> None:
+        from fem_meanres.report import pictures
+
+        omega = sheet.peaks[0]
+        sheet.keep("projected_forcings", pictures.projected_forcings(sheet.results, omega), omega)
+
+
+KINDS.add(Projected())

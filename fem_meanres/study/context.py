@@ -1,0 +1,31 @@
+"""What a kind of analysis is handed for its work."""
+
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+from fem_meanres.casefile.analysis_keys import Analysis
+from fem_meanres.casefile.schema import Solver
+from fem_meanres.kinds import Kind
+from fem_meanres.linear.linearisation import Linearisation
+from fem_meanres.results.records import Record
+from fem_meanres.study.viewer import Viewer
+from fem_meanres.transfers.marched import Stepper
+
+
+@dataclass
+class Context:
+    lin: Linearisation
+    analysis: Analysis
+    solver: Solver
+    viewer: Viewer | None
+    stepper: Stepper | None
+    earlier: dict[str, Record]
+    """The records of the kinds that have worked in this context, by name."""
+
+    def record(self, kind: Kind) -> Record:
+        return kind.work(self)
+
+    def fields(self, blocks: dict[str, NDArray]) -> dict[str, NDArray]:
+        """Return a record's arrays that show blocks of vectors, by role, if there is a mesh."""
+        return self.viewer.modes(self.lin, blocks) if self.viewer else {}

@@ -1,0 +1,87 @@
+"""The one path from a model to its results folder, for a case and for a user's own equations."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+from fem_meanres.algebra.options import users_options
+from fem_meanres.casefile.analysis_keys import Analysis
+from fem_meanres.casefile.schema import Solver
+from fem_meanres.linear.linearisation import Linearisation
+from fem_meanres.log import say
+from fem_meanres.results.folder import claimed
+from fem_meanres.results.records import Record, Store, digest
+from fem_meanres.results.results import Results
+from fem_meanres.study.conclude import conclude
+from fem_meanres.study.tasks import Worker, numerics
+from fem_meanres.study.viewer import Viewer
+from fem_meanres.transfers.marched import Stepper
+
+
+@dataclass(frozen=True)
+class Copy:
+    """A model as one group of ranks holds it. It is linearised only if a record is missing."""
+
+    group: MPI.Comm
+    linearise: Callable[[], Linearisation]
+    viewer: Viewer | None
+    stepper: Stepper | None = None
+
+
+class Model(Protocol):
+    """What is analysed. Making one raises every refusal, and writes nothing."""
+
+    analysis: Analysis
+    solver: Solver
+    case: dict[str, Any]
+    """Its keys, as the summary holds them."""
+    key: str
+    """Names its linearisation."""
+    flow_key: str | None
+    """Names the description of its base flow, if it has one."""
+    stage: str
+    """What the summary calls the time before the analyses."""
+
+    def described(self) -> Record:
+        """Return its base flow, for people to look at."""
+
+    def copy(self) -> Copy: ...
+
+    def summary(self, flow: dict[str, Any]) -> dict[str, Any]:
+        """Return its part of the summary, around the facts of its base flow."""
+
+
+def carry_out(store: Store, folder: Path, model: Model, start: float, report: bool) -> Results:
+    """Claim the folder, record the base flow, analyse and publish. `start` began the clock."""
+    world = store.comm
+    identity = digest(model.key, model.case["analysis"], numerics(model.solver))
+    with claimed(world, folder, identity), users_options(world, model.solver.petsc_options):
+        flow = _recorded_flow(store, model)
+        times = {model.stage: time.perf_counter() - start}
+        copy = model.copy()
+        worker = Worker(
+            model.key,
+            model.analysis,
+            model.solver,
+            replace(store, comm=copy.group),
+            copy.linearise,
+            copy.viewer,
+            copy.stepper,
+        )
+        summary = {"identity": identity, "case": model.case} | model.summary(flow)
+        return conclude(world, folder, worker, summary, times, report)
+
+
+def _recorded_flow(store: Store, model: Model) -> dict[str, Any]:
+    if model.flow_key is None:
+        return {}
+    name = f"flow-{model.flow_key}"
+    flow = (store.get(name) or store.put(name, model.described())).facts
+    if omega := flow["omega"]:
+        energies = ", ".join(f"{energy:.2e}" for energy in flow["energies"])
+        say(store.comm, f"The base flow has ω₀ = {omega:.6g}; energy by harmonic: {energies}")
+    return flow | {"file": f"data/{name}.npz"}

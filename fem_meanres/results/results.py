@@ -10,11 +10,15 @@ from numpy.typing import NDArray
 
 from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
+from fem_meanres.results.gist import gist_of
+from fem_meanres.results.paths import located
 from fem_meanres.results.records import Record, read_record
 from fem_meanres.results.signals import Signals
 from fem_meanres.results.summaries import read_summary
+from fem_meanres.results.tables import frame_of
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pyvista
 
 type Row = dict[str, Any]
@@ -22,7 +26,8 @@ type Row = dict[str, Any]
 
 def load(folder: str | Path) -> "Results":
     """Open the results that a run wrote. It needs no mpirun, and never unpickles."""
-    return Results(expanded(folder), read_summary(expanded(folder)))
+    path = expanded(folder)
+    return Results(path, located(read_summary(path), path))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,9 @@ class Results:
 
     folder: Path
     summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Results in {str(self.folder)!r}: {gist_of(self.summary)}>"
 
     def _entries(self, *kinds: str) -> list[Row]:
         return [entry for entry in self.summary["analyses"] if entry["analysis"] in kinds]
@@ -70,6 +78,14 @@ class Results:
     def points(self) -> list["Results"]:
         """The results at each value of a parameter sweep."""
         return [load(self.folder / point["folder"]) for point in self.summary.get("sweep", ())]
+
+    def frame(self, table: str = "gains") -> "pd.DataFrame":
+        """Return a table as a pandas frame, with the columns of its CSV file even if it is empty.
+
+        The tables are "gains", "alignments", "eigenvalues", "probes", "spectra", "sweep" and
+        "compare".
+        """
+        return frame_of(self, table)
 
     def curve(
         self, analysis: str, index: int = 1, dimension: int | None = None

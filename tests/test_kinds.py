@@ -42,7 +42,8 @@ def made(base=Kind, **attributes):
 def test_a_plugin_runs_from_a_case_file(ranks, duct, tmp_path, launch):
     duct.write_text(duct.read_text().replace('"mean-flow", "mean"', '"uniform"') + "strength = 3\n")
     out = tmp_path / "out"
-    done = launch(ranks, "-m", "fem_meanres", "run", duct, "--out", out, "--plugin", PLUGIN)
+    options = "--out", out, "--plugin", PLUGIN, f"--set=solver.ranks_per_frequency={ranks}"
+    done = launch(ranks, "-m", "fem_meanres", "run", duct, *options)
     assert done.returncode == 0, done.stderr
 
     assert "uniform" not in KINDS.names()
@@ -118,10 +119,26 @@ def test_the_kinds_at_a_frequency_share_their_operators(plugin, oscillator, tmp_
     assert sorted(built) == ["MeanFlowResolvent", "MeanResolvent"]
 
 
+def test_it_joins_a_sweep_and_a_comparison(plugin, duct, tmp_path):
+    settings = {"analysis.kinds": "uniform", "analysis.omega_ratios": [0.5]}
+    swept = {"sweep.key": "analysis.strength", "sweep.values": [1, 2]}
+    points = fm.run(duct, tmp_path / "sweep", settings | swept, report=False).points
+    weak, strong = (point.entry("uniform")["energy"] for point in points)
+    assert strong == pytest.approx(4 * weak)
+    geo = duct.with_suffix(".geo")
+    geo.write_text("DefineConstant[quadrilaterals = 1];\n" + geo.read_text())
+    (row,) = fm.compare(duct, tmp_path / "compare", settings, sizes=[1], elements=["Q2"])
+    assert (row["quantity"], row["value"]) == ("uniform energy at ω/ω₀ = 0.5", pytest.approx(weak))
+
+
 def test_a_kind_with_no_frequency_is_done_once(registry, oscillator, tmp_path):
-    registry.add(made(work=lambda self, context: Record({"size": context.lin.states.size})))
+    def work(self, context):
+        return Record({"size": context.lin.states.size, "stable": True})
+
+    registry.add(made(work=work))
     results = oscillator(tmp_path, kinds="made")
     assert [(e["omega"], e["size"]) for e in results.summary["analyses"]] == [(None, 2)]
+    assert results.summary["stability"] == "unknown"  # it does not claim to decide that
     write_report(results)
     assert "<td>made</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -24,7 +24,8 @@ class Keys(Section):
 class Facts(BaseModel):
     """What a record's facts must hold. It is checked when they are written and when loaded."""
 
-    model_config = ConfigDict(strict=True)  # facts that are not listed are let through
+    # Facts that are not listed are let through. Checking a case does not wait for these models.
+    model_config = ConfigDict(strict=True, defer_build=True)
 
 
 class Kind(Protocol):
@@ -74,6 +75,8 @@ class Kind(Protocol):
     # Its records.
 
     facts: type[Facts] = Facts
+    is_spectrum: bool = False
+    """Whether they hold eigenvalues and a verdict, as those of a `SpectrumKind` do."""
     depends: tuple[str, ...] | None = None
     """The common keys of [analysis] whose change outdates its records. None stands for all."""
 
@@ -91,7 +94,8 @@ class Kind(Protocol):
 
     def quantities(self, entry: Row) -> dict[str, float]:
         """Return the numbers that stand for a record, in the log and in a comparison of meshes."""
-        return {key: entry[key] for key in self.facts.model_fields if isinstance(entry[key], float)}
+        declared = {key: entry.get(key) for key in self.facts.model_fields}
+        return {key: value for key, value in declared.items() if isinstance(value, float)}
 
     def decides_stability(self, periodic: bool) -> bool:
         """Return whether its record says if the base flow is stable."""

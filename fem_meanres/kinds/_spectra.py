@@ -41,7 +41,7 @@ class Values(Facts):
 class SpectrumKind(Kind):
     keys: type[Keys] = SpectrumKeys
     spare_keys = ("eigenvalues",)
-    facts = Values
+    facts, is_spectrum = Values, True
 
     noun: str
     """What the report calls one of its values."""

@@ -61,7 +61,7 @@ def _stability(results: Results, kinds: list[Any]) -> list[Row]:
         | {"decides": kind.decides_stability(periodic)}
         for entry in results.summary["analyses"]
         for kind in kinds
-        if kind.name == entry["analysis"] and "stable" in entry
+        if kind.name == entry["analysis"] and kind.is_spectrum
     ]
 
 

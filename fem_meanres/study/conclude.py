@@ -98,8 +98,8 @@ def _label(task: Task) -> str:
 
 
 def _progress(task: Task, entries: list[dict[str, Any]]) -> str:
-    if "stable" in (entry := entries[0]):
-        worst = least_stable(entry)
+    if KINDS[task.kinds[0]].is_spectrum:
+        worst = least_stable(entry := entries[0])
         found = f"least stable {complex(*worst):.5g}" if worst else "no other mode found"
         return f"{_label(task)}: {verdict_of(entry)}, {found}; {region_of(entry)}"
     return f"{_label(task)}: {', '.join(map(_in_brief, entries))}"

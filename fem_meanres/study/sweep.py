@@ -13,6 +13,7 @@ from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.log import say
 from fem_meanres.parallel import in_step, on_root
+from fem_meanres.registry import KINDS
 from fem_meanres.report.publish import publish
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free, claimed
@@ -69,7 +70,7 @@ def _note_point(folder: Path, place: str) -> None:
 
 def _in_brief(results: Results) -> dict[str, Any]:
     """Return a sweep's row, from the spectrum that decides the stability or else from any."""
-    spectra = [entry for entry in results.summary["analyses"] if "stable" in entry]
+    spectra = [e for e in results.summary["analyses"] if KINDS[e["analysis"]].is_spectrum]
     spectrum = deciding(results.summary["base_flow"], spectra) or next(iter(spectra), None)
     growth, frequency = (followed(spectrum) if spectrum else None) or (None, None)
     return {

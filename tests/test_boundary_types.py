@@ -150,10 +150,9 @@ def test_the_types_load_no_numerical_library(launch):
 import sys, types
 package = sys.modules["fem_meanres"] = types.ModuleType("fem_meanres")  # without its interface
 package.__path__ = {list(fm.__path__)!r}
-from fem_meanres.casefile.boundary_keys import BOUNDARY_TYPES
-before = set(sys.modules)
+from fem_meanres.registry import BOUNDARY_TYPES
 BOUNDARY_TYPES.values()
-print(*set(sys.modules) - before)
+print(*sys.modules)
 """
     loaded = launch(1, "-c", script).stdout.split()
     assert "fem_meanres.equations.boundaries.slip" in loaded

@@ -195,4 +195,4 @@ def test_unknowns_are_counted_before_assembly(triangles, degree, mach):
     case = case_on(mesh, inlet(1, 0), OUTFLOW, AXIS, WALL, geometry="axisymmetric")
     system, setting = system_of(case, settings), setting_of(case, settings)
     assert size_of(setting).unknowns == system.space.size
-    assert size_of(setting, helical=True).unknowns == system.perturbations().space.size
+    assert size_of(setting, swirling=True).unknowns == system.perturbations().space.size

@@ -7,7 +7,6 @@ from fem_meanres.registry import BOUNDARY_TYPES
 def unused_keys(case: Case, compressible: bool) -> list[str]:
     """Return a warning for each key that differs from its default and changes nothing."""
     analysis, method = case.analysis, case.base_flow.method
-    kinds = set(analysis.kinds)
     read = {key for keys in case.boundaries.values() for key in BOUNDARY_TYPES[keys.type].reads}
     has_sponge, marches = case.sponge.region is not None, method == "time-marching"
     needs = {
@@ -35,19 +34,13 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
             'base_flow.method = "self-sustained"',
         ),
     }
-    if kinds:  # or else the whole section is idle, as the user asked
+    if analysis.kinds:  # or else the whole section is idle, as the user asked
         needs |= {
-            "analysis.method": (bool(kinds & {"mean", "projection"}), 'the kind "mean"'),
             "analysis.steps": (analysis.method == "marching", 'analysis.method = "marching"'),
             "analysis.seed": (analysis.svd == "randomized", 'analysis.svd = "randomized"'),
-            "analysis.basis": ("projection" in kinds, 'the kind "projection"'),
-            "analysis.sideband": ("cross" in kinds, 'the kind "cross"'),
-            "analysis.adjoint": ("eigenvalues" in kinds, 'the kind "eigenvalues"'),
-            "analysis.shifts": (
-                bool(kinds & {"eigenvalues", "floquet"}),
-                'the kind "eigenvalues" or "floquet"',
-            ),
         }
+        for key, users in analysis.idle_keys().items():
+            needs[f"analysis.{key}"] = False, "the kind " + " or ".join(f'"{k}"' for k in users)
     return [
         f"{key} is ignored: it needs {need}."
         for key, (is_used, need) in needs.items()
@@ -57,7 +50,7 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
 
 def torsional_modes(case: Case) -> list[str]:
     """Return a warning if a spectrum at wavenumber 0 lacks the modes of u_θ."""
-    has_spectrum = {"eigenvalues", "floquet"} & set(case.analysis.kinds)
+    has_spectrum = any(kind.is_spectrum for kind in case.analysis.entries)
     if not (has_spectrum and case.axisymmetric) or case.perturbations_swirl:
         return []
     fix = 'To include them, set output.components = ["z", "r", "theta"].'
@@ -72,4 +65,5 @@ def torsional_modes(case: Case) -> list[str]:
 def _is_given(case: Case, key: str) -> bool:
     section, name = key.split(".")
     values = getattr(case, section)
-    return getattr(values, name) != type(values).model_fields[name].default
+    default = type(values).model_fields[name].get_default(call_default_factory=True)
+    return getattr(values, name) != default

@@ -12,11 +12,12 @@ import re
 import sys
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from fem_meanres.errors import InputError
 
 if TYPE_CHECKING:
+    from fem_meanres.equations.boundaries import BoundaryType
     from fem_meanres.kinds import Kind
     from fem_meanres.solvers.solver import Solver
 
@@ -75,7 +76,7 @@ class Registry[T: Named]:
 
 
 KINDS: "Registry[Kind]" = Registry("fem_meanres.kinds", suffix="_kind")
-BOUNDARY_TYPES: "Registry[Any]" = Registry("fem_meanres.equations.boundaries")
+BOUNDARY_TYPES: "Registry[BoundaryType]" = Registry("fem_meanres.equations.boundaries")
 SOLVERS: "Registry[Solver]" = Registry("fem_meanres.solvers.methods")
 
 

@@ -154,3 +154,16 @@ def test_what_cannot_be_animated_is_refused(tmp_path, entry, arguments, words):
 def test_matrices_have_nothing_to_animate(tmp_path):
     with pytest.raises(fm.InputError, match="came from matrices"):
         animate(fm.load(RELEASED / "matrices"), tmp_path / "out.gif", "mean")
+
+
+def test_a_run_keeps_every_harmonic_for_its_animation(duct, tmp_path, graphics):
+    settings = {"base_flow.harmonics": 5, "inflow.amplitude": 0.9, "analysis.kinds": ["mean-flow"]}
+    results = fm.run(duct, tmp_path / "out", settings, report=False)
+    series = cycles.base_flow_cycle(results).parts["base flow"]["velocity"]
+    assert sorted(series) == [0, 1, 2, 3, 4, 5]
+    snapshot = results.base_flow()["snapshot_velocity"]
+    np.testing.assert_allclose(cycles.instants(series, 2)[0], snapshot, atol=1e-6)
+    assert "harmonic4_velocity_real" not in results.base_flow().array_names
+    path = results.animate(tmp_path / "mode.gif", "mean-flow", 0.5, field="pressure", frames=3)
+    with Image.open(path) as file:
+        assert file.n_frames == 3

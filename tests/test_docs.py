@@ -40,6 +40,28 @@ def test_the_tutorial_on_a_mesh(tmp_path, monkeypatch):
     assert 1e-3 < abs(results.gain("mean", 0.5) / results.gain("mean-flow", 0.5) - 1) < 0.5
 
 
+def test_the_contributors_examples_work_together(duct, launch, tmp_path):
+    (plugin := tmp_path / "examples.py").write_text(
+        "\n".join(blocks("contributing.md", "python")), encoding="utf-8"
+    )
+    settings = [
+        'analysis.kinds=["uniform"]',
+        'boundaries.outflow={type="reservoir", head=2}',
+        "solver.method=diagonal",
+        "analysis.probes=[[1.99, 0.5]]",
+    ]
+    command = "run", duct, "--out", tmp_path / "out", "--plugin", plugin, "--set", *settings
+    done = launch(1, "-m", "fem_meanres", *command)
+    assert done.returncode == 0, done.stderr
+    results = fm.load(tmp_path / "out")
+    assert results.summary["base_flow"]["probes"][0]["pressure"] == pytest.approx(2, abs=0.1)
+    assert (
+        results.entry("uniform", 0.5)["peak"]
+        == abs(results.arrays("uniform", 0.5)["response"]).max()
+    )
+    assert (tmp_path / "out" / "figures" / "uniform.png").exists()
+
+
 def test_the_snapshot_keys_make_a_case(tmp_path):
     (path := tmp_path / "case.toml").write_text(blocks("snapshots.md", "toml")[0], encoding="utf-8")
     assert read_case(path).base_flow.method == "snapshots"

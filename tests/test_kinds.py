@@ -9,6 +9,7 @@ import pytest
 
 import fem_meanres as fm
 from fem_meanres.casefile.loading import read_case
+from fem_meanres.equations.unused import unused_keys
 from fem_meanres.kinds import GainKind, Keys, Kind
 from fem_meanres.registry import KINDS
 from fem_meanres.report.overview import write_report
@@ -152,6 +153,15 @@ def test_a_resolvent_is_all_that_a_kind_with_gains_needs(registry, oscillator, t
     exact = np.linalg.norm(np.linalg.inv(2j * np.eye(2) - MEAN), 2)
     assert results.gain("made", 0.5) == pytest.approx(exact)
     write_report(results)
+    assert f"Made<b>{results.gain('made', 0.25):.5g}</b>" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
+    assert (tmp_path / "gains.png").exists()
+
+
+def test_its_key_is_named_as_ignored_without_it(plugin, duct):
+    warnings = unused_keys(read_case(duct, {"analysis.strength": 2}), compressible=False)
+    assert warnings == ['analysis.strength is ignored: it needs the kind "uniform".']
 
 
 class Taken(Keys):

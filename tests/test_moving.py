@@ -96,3 +96,23 @@ def test_messages_lose_their_paths(message, stored):
 def test_the_absolute_paths_of_a_released_summary_stay():
     summary = {"case": {"mesh": {"file": "/far/alice/duct.geo"}}}
     assert located(summary, Path("/project/out")) == summary
+
+
+@pytest.mark.parametrize("is_sweep", [True, False])
+def test_a_moved_sweep_or_comparison_resumes(duct, tmp_path, is_sweep):
+    geometry = duct.with_suffix(".geo")
+    geometry.write_text("DefineConstant[quadrilaterals = 1];\n" + geometry.read_text())
+
+    def study(project):
+        case, out = project / duct.name, project / "out"
+        if is_sweep:
+            sweep = {"sweep.key": "mesh.file", "sweep.values": [str(project / geometry.name)]}
+            fm.run(case, out, ONE | sweep, report=False)
+        else:
+            fm.compare(case, out, ONE, sizes=[1], elements=["Q2"])
+        assert not files_naming(tmp_path, out)
+        return records(out)
+
+    before = study(duct.parent)
+    assert study(duct.parent.rename(tmp_path / "elsewhere")) == before
+    assert not list(tmp_path.rglob("earlier"))

@@ -1,5 +1,6 @@
 """What a person sees in a notebook: reprs, frames and the version."""
 
+import re
 import subprocess
 import sys
 import tomllib
@@ -71,3 +72,50 @@ def test_the_version_is_known_without_loading_the_libraries():
     as_command += "print(fm.__version__, 'numpy' in sys.modules)"
     shown = subprocess.check_output([sys.executable, "-c", as_command], text=True, timeout=60)
     assert shown.split() == [fm.__version__, "False"]
+
+
+OBJECTS = """
+import numpy as np
+from mpi4py import MPI
+import fem_meanres as fm
+
+def rate(q, t):
+    return np.array([-q[0] + np.cos(2 * t), -3 * q[1], -7 * q[2], -9 * q[3]])
+
+system = fm.OdeSystem(rate, np.zeros(4), omega=2, comm=MPI.COMM_WORLD)
+steady = fm.steady_state(system)
+flow = fm.harmonic_balance(system, steady, 2)
+lin = fm.linearise(system, flow, 1)
+mean = fm.MeanResolvent(lin, 0, 1)
+objects = [system, steady, flow, lin, mean, mean.cross(1), fm.HillOperator(lin, 1j, 1)]
+objects += [fm.HarmonicResolvent(lin, 0.5, 1), fm.MarchingResolvent(lin, 0.5, discount=0.1)]
+objects += [fm.svd(mean, 4), fm.project(mean, 2), fm.eigenvalues(lin, 1, [0])]
+if MPI.COMM_WORLD.rank == 0:  # alone, so that a collective call would never return
+    print(*map(repr, objects), sep="\\n")
+MPI.COMM_WORLD.barrier()
+"""
+
+
+def test_one_rank_alone_can_show_any_object(launch):
+    done = launch(2, "-c", OBJECTS)
+    assert done.returncode == 0, done.stderr
+    assert re.sub(r", residual [^>]+|(?<=-1)[-+][-+.e0-9]+j", "", done.stdout).splitlines() == [
+        "<OdeSystem: 4 unknowns, driven at ω₀ = 2>",
+        "<BaseFlow: steady, 4 unknowns>",
+        "<BaseFlow: periodic, ω₀ = 2, N = 2, 4 unknowns>",
+        "<Linearisation: ω₀ = 2, Ĵₙ up to n = 2, 4 states, 4 inputs, 4 outputs>",
+        "<MeanResolvent: ω = 0, N_h = 1>",
+        "<CrossResolvent: ω = 0, N_h = 1, sideband 1>",
+        "<HillOperator: s = 0+1j, N_h = 1, 12 unknowns>",
+        "<HarmonicResolvent: ω = 0.5, N_h = 1>",
+        "<MarchingResolvent: ω = 0.5, discount 0.1, 200 steps a period>",
+        "<Modes: gains 1, 0.33333, 0.14286, … (4 in all)>",
+        "<Projection of dimension 2: gains 1, 0.33333>",
+        "<Spectrum of 1: stable, least stable -1>",
+    ]
+
+
+def test_a_solution_shows_its_system_and_flow(duct):
+    shown = repr(fm.solve(duct))
+    assert shown.startswith("<Solution: system <FlowSystem: 82 unknowns, driven at ω₀ = 3.7699>, ")
+    assert "flow <BaseFlow: periodic, ω₀ = 3.7699, N = 2, 82 unknowns, residual " in shown

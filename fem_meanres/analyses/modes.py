@@ -21,6 +21,15 @@ class Modes:
     responses: NDArray[np.complex128]
     """This rank's entries of the φⱼ."""
 
+    def __repr__(self) -> str:
+        return f"<Modes: {self._in_brief()}>"
+
+    def _in_brief(self) -> str:
+        leading = ", ".join(f"{gain:.5g}" for gain in self.gains[:3])
+        return f"gains {leading}" + (
+            f", … ({len(self.gains)} in all)" if len(self.gains) > 3 else ""
+        )
+
 
 def optimal_combinations(
     resolvent: Transfer, forcings: NDArray, responses: NDArray, count: int

@@ -25,6 +25,9 @@ class Projection(Modes):
     gamma: NDArray[np.complex128]
     """The unitary Γ, whose column j holds the coefficients of forcing mode j in the basis."""
 
+    def __repr__(self) -> str:
+        return f"<Projection of dimension {len(self.reduced)}: {self._in_brief()}>"
+
     def gains_at(self, dimension: int) -> NDArray[np.float64]:
         """Return the gains within the first `dimension` forcings. None falls as that grows."""
         squares = np.linalg.eigvalsh(self._within(dimension))

@@ -40,6 +40,13 @@ class Spectrum:
     _gap: str | None = None
     """Why the search could not rule out a growing mode that is not listed."""
 
+    def __repr__(self) -> str:
+        verdict = {True: "stable", False: "unstable", None: "stability unknown"}[self.stable]
+        others = [value for j, value in enumerate(self.values) if j != self.neutral]
+        worst = f", least stable {others[0]:.5g}" if others else ""
+        aside = "" if self.neutral is None else ", the phase mode aside"
+        return f"<Spectrum of {len(self.values)}: {verdict}{worst}{aside}>"
+
     @property
     def stable(self) -> bool | None:
         """Whether every mode in the region searched decays, or None if that is unknown.

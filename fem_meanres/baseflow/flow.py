@@ -26,6 +26,12 @@ class BaseFlow:
     iterations: int = 0
     self_sustained: bool = False
 
+    def __repr__(self) -> str:
+        kind = "self-sustained" if self.self_sustained else "periodic"
+        motion = f"{kind}, ω₀ = {self.omega:.5g}, N = {self.harmonics}" if self.omega else "steady"
+        residual = "" if self.residual is None else f", residual {self.residual:.1e}"
+        return f"<BaseFlow: {motion}, {self.space.size:,} unknowns{residual}>"
+
     @property
     def harmonics(self) -> int:
         return len(self.coefficients) - 1

@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 type Rule = tuple[bool, str]
 """Whether a rule is broken, and what to say if it is."""
 
-STEADY_KINDS = ("mean-flow", "mean-jacobian", "eigenvalues")
 # Every stored case has these, in this order. Another kind's keys follow if the case uses them.
 _STORED_KEYS = (
     "kinds omega_ratios omegas harmonics dimension modes norm wavenumber discount "

@@ -57,6 +57,15 @@ class Linearisation:
     _sources: list[tuple[str, PETSc.Mat, int]] = field(default_factory=list, init=False, repr=False)
     """The matrices from which `_memory` was built, each with its name and its count of changes."""
 
+    def __repr__(self) -> str:
+        motion = (
+            f"ω₀ = {self.omega:.5g}, Ĵₙ up to n = {max(map(abs, self.jacobians))}"
+            if self.omega
+            else "steady"
+        )
+        ports = f"{self.inputs.size:,} inputs, {self.outputs.size:,} outputs"
+        return f"<Linearisation: {motion}, {self.states.size:,} states, {ports}>"
+
     @property
     def comm(self) -> MPI.Comm:
         return self.states.comm

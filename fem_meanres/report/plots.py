@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from fem_meanres.errors import InputError
+from fem_meanres.registry import KINDS
 from fem_meanres.results.results import Results, Row
 
 STYLE: dict[Any, Any] = {
@@ -38,25 +39,7 @@ STYLE: dict[Any, Any] = {
     "savefig.dpi": 200,
 }
 
-# The order is that in which the analyses stand for a run, the mean resolvent first.
-NAMES = {
-    "mean": "mean resolvent",
-    "projection": "projection",
-    "neumann": "Neumann series",
-    "cross": "cross-frequency block",
-    "harmonic": "harmonic resolvent",
-    "mean-flow": "mean-flow resolvent",
-    "mean-jacobian": "mean-Jacobian resolvent",
-}
-LOOKS: dict[str, dict[str, Any]] = {
-    "mean": {"color": "#c9252b", "marker": "s", "markersize": 4},
-    "projection": {"color": "#1f4fb4", "marker": "^", "markersize": 8, "mfc": "none"},
-    "neumann": {"color": "#d98200", "marker": "+", "markersize": 8},
-    "cross": {"color": "#8a4bab", "marker": "v"},
-    "harmonic": {"color": "#13866a", "marker": "D", "markersize": 4},
-    "mean-flow": {"color": "black", "marker": "o", "markersize": 5.5, "mfc": "white"},
-    "mean-jacobian": {"color": "0.5", "marker": "."},
-}
+LOOKS = {kind.name: dict(kind.look) for kind in KINDS.values() if hasattr(kind, "look")}
 SWEPT = {
     "growth_rate": "growth rate",
     "frequency": "frequency",
@@ -66,15 +49,24 @@ SWEPT = {
 
 
 def gain_kinds(results: Results) -> list[str]:
-    """Return the analyses that have gains, in the order of `NAMES`."""
-    present = {entry["analysis"] for entry in results.summary["analyses"]}
-    return [kind for kind in NAMES if kind in present]
+    """Return the analyses that have gains, the most prominent first."""
+    present = {entry["analysis"] for entry in results.summary["analyses"] if "gains" in entry}
+    return sorted(present, key=lambda kind: (-_declared(kind, "prominence", 0), kind))
 
 
 def name_of(results: Results, kind: str) -> str:
     """Return what to call an analysis. A steady flow's mean-flow resolvent is its resolvent."""
     steady = not results.summary["base_flow"]["omega"]
-    return "resolvent" if steady and kind == "mean-flow" else NAMES[kind]
+    return "resolvent" if steady and _is_reference(kind) else _declared(kind, "title", "") or kind
+
+
+def _declared(kind: str, attribute: str, default: Any) -> Any:
+    """Return what a kind says of itself. Results open without the plugin that wrote them."""
+    return getattr(KINDS[kind], attribute, default) if kind in KINDS.names() else default
+
+
+def _is_reference(kind: str) -> bool:
+    return _declared(kind, "is_reference", False)
 
 
 def peaks(results: Results, kind: str, count: int = 3) -> list[float]:
@@ -95,10 +87,10 @@ def gains(results: Results, ax: Axes | None = None) -> Axes:
     base = results.summary["base_flow"]["omega"]
     ax = _axes(ax, r"$\omega/\omega_0$" if base else r"$\omega$", r"gain $\lambda_1$", (5.6, 3.7))
     kinds = gain_kinds(results)
-    for kind in sorted(kinds, key=lambda kind: kind != "mean-flow"):
+    for kind in sorted(kinds, key=_is_reference, reverse=True):
         omegas, values = results.curve(kind)
         look, label = _look(kind, markevery=1 + len(omegas) // 60), name_of(results, kind)
-        if kind != "projection":
+        if "gains_by_dimension" not in results.entry(kind, omega=omegas[0]):
             ax.plot(omegas / (base or 1), values, label=label, **look)
             continue
         look["linestyle"] = "none" if "mean" in kinds else "-"
@@ -114,7 +106,7 @@ def gains(results: Results, ax: Axes | None = None) -> Axes:
 def suboptimal_gains(results: Results, omega: float, ax: Axes | None = None) -> Axes:
     """Plot each analysis's gains at one frequency against their rank."""
     ax = _counted(_axes(ax, "$j$", r"gain $\lambda_j$"))
-    for kind in sorted(gain_kinds(results), key=lambda kind: kind != "mean-flow"):
+    for kind in sorted(gain_kinds(results), key=_is_reference, reverse=True):
         values = results.entry(kind, omega=omega)["gains"]
         look = _look(kind, linestyle=":", label=name_of(results, kind))
         ax.plot(range(1, len(values) + 1), values, **look)
@@ -151,7 +143,9 @@ def projection_convergence(results: Results, omega: float, ax: Axes | None = Non
     for kind in ("mean", "mean-flow"):
         if kind in kinds:
             level = results.gain(kind, omega=omega) / (exact or 1)
-            ax.axhline(level, color=LOOKS[kind]["color"], linestyle="--", label=NAMES[kind])
+            ax.axhline(
+                level, color=LOOKS[kind]["color"], linestyle="--", label=name_of(results, kind)
+            )
     ax.set_ylim(0, 1.08 * ax.dataLim.ymax or 1)
     ax.legend()
     return ax
@@ -247,7 +241,7 @@ def _axes(ax: Axes | None, x: str, y: str, size: tuple[float, float] = (4.4, 3.2
 
 
 def _look(kind: str, **changes: Any) -> dict[str, Any]:
-    return LOOKS[kind] | changes
+    return {**_declared(kind, "look", {"marker": "*"}), **changes}
 
 
 def _counted(ax: Axes) -> Axes:

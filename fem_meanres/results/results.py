@@ -196,6 +196,47 @@ class Results:
             fields |= {f"{role}_{name}": turn * values[index - 1] for name, values in group.items()}
         return self._grid(fields)
 
+    def animate(
+        self,
+        path: str | Path,
+        analysis: str = "base-flow",
+        omega_ratio: float | None = None,
+        *,
+        omega: float | None = None,
+        index: int = 1,
+        field: str | None = None,
+        component: int | None = None,
+        frames: int = 24,
+        window: tuple[float, float, float, float] | None = None,
+    ) -> Path:
+        """Save one period of the base flow or of a mode as a loop, and return the file's path.
+
+        The colours keep one scale, and a caption says what is shown and what is left out.
+
+        Args:
+            path: A .gif file, or an animated .png.
+            analysis: "base-flow", or a kind of analysis, whose mode is found as by `mode`.
+            field: By default a base flow's vorticity or a mode's velocity. A forcing that lacks
+                the field shows its own first one.
+            component: Which of a vector's, from 0. By default the first that does not vanish.
+            frames: How many instants of the period.
+            window: (x0, x1, y0, y1). By default, where the field moves.
+        """
+        from fem_meanres.report.animation import animate  # slow to load
+
+        return animate(
+            self,
+            path,
+            analysis,
+            omega_ratio,
+            omega=omega,
+            index=index,
+            field=field,
+            component=component,
+            frames=frames,
+            window=window,
+        )
+
     @property
     def has_mesh(self) -> bool:
         return "file" in self.summary.get("base_flow", {}) and "grid/points" in self._flow.arrays

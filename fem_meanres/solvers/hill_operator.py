@@ -65,6 +65,10 @@ class HillOperator:
             build = partial(_phase_modes, lin, harmonics, tolerance)
             self._phase = lin.remembered("phase", (harmonics, tolerance), build)
 
+    def __repr__(self) -> str:
+        size = f"N_h = {self.harmonics}, {self.space.size:,} unknowns"
+        return f"<HillOperator: s = {self.s:.5g}, {size}>"
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The operator as a nest matrix, whose blocks along each diagonal are one matrix."""

@@ -14,6 +14,7 @@ from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
 from fem_meanres.linear.linearisation import linearise
 from fem_meanres.parallel import group_of, on_root
+from fem_meanres.results.paths import without_folders
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
 from fem_meanres.study.base_flows import BaseFlows, flow_of, flow_record
@@ -47,7 +48,7 @@ def admitted(comm: MPI.Comm, case: Case) -> Setting:
 def contents_of(setting: Setting) -> list[object]:
     """Return all that decides a case's results, the contents of its files included."""
     keys = setting.case.model_dump() | {"solver": numerics(setting.case.solver)}
-    return [keys, setting.fingerprint(), setting.snapshots_fingerprint]
+    return [without_folders(keys), setting.fingerprint(), setting.snapshots_fingerprint]
 
 
 def check_discrete(system: FlowSystem) -> None:

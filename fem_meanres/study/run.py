@@ -58,6 +58,9 @@ class Solution:
     flow: BaseFlow
     _perturbations: System
 
+    def __repr__(self) -> str:
+        return f"<Solution: system {self.system!r}, flow {self.flow!r}>"
+
     def linearise(self, harmonics: int = 2) -> Linearisation:
         """Linearise with the case's norms, regions and azimuthal wavenumber."""
         return linearise(self._perturbations, self.flow, harmonics)

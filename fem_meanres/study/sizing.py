@@ -42,7 +42,8 @@ def size_of(setting: Setting, swirling: bool = False) -> Size:
     corners = 3 if mesh.cell_type == "triangle" else 4
     counts = len(np.unique(mesh.cells[:, :corners])), len(mesh.edges), len(mesh.cells)
     unknowns = per_cell = 0
-    for k in [degree] * (2 + swirling) + [degree - 1] * (1 + setting.compressible):
+    components = setting.components.helical(0) if swirling else setting.components
+    for k in [degree] * len(components.velocities) + [degree - 1] * len(components.scalars):
         inside = (k - 1) * (k - 2) // 2 if corners == 3 else (k - 1) ** 2
         unknowns += int(np.dot(counts, [1, k - 1, inside]))
         per_cell += corners * k + inside

@@ -18,6 +18,7 @@ from fem_meanres.report.publish import publish
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free, claimed
 from fem_meanres.results.ledger import Ledger
+from fem_meanres.results.paths import without_folders
 from fem_meanres.results.records import digest
 from fem_meanres.results.results import Results, followed, load
 from fem_meanres.study.case_model import admitted, check_discrete, contents_of, run_single
@@ -33,7 +34,8 @@ def sweep(comm: MPI.Comm, case: Case, folder: Path, report: bool) -> Results:
     settings = [admitted(comm, point) for point in points.values()]
     for setting in {_discrete_part(setting): setting for setting in settings}.values():
         check_discrete(FlowSystem(comm, setting))
-    identity = digest(case.sweep.model_dump(), [contents_of(setting) for setting in settings])
+    swept = without_folders(case.sweep.model_dump())
+    identity = digest(swept, [contents_of(setting) for setting in settings])
     rows: list[dict[str, Any]] = []
     failures: list[str] = []
     with claimed(comm, folder, identity):

@@ -17,7 +17,7 @@ from fem_meanres.systems.fields import NodalFields
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.system import System
 
-_SHOWN_HARMONICS = 3
+_SHOWN_HARMONICS = 3  # on the base flow's grid; the higher ones only serve animations
 
 
 class Viewer:
@@ -73,18 +73,19 @@ def describe_flow(system: System, flow: BaseFlow, probes: Sequence[Sequence[floa
     arrays |= {f"grid/{name}": values for name, values in nodal.grid().items()}
     count = 3 * flow.harmonics + 1
     times = 2 * np.pi / (flow.omega or 1) * np.arange(count) / count
-    shown = np.arange(min(flow.harmonics, _SHOWN_HARMONICS) + 1)
+    orders = np.arange(flow.harmonics + 1)
     series: dict[str, NDArray] = {}
     for t in times:
-        phases = np.exp(-1j * shown * (flow.omega or 0) * t) / count
+        phases = np.exp(-1j * orders * (flow.omega or 0) * t) / count
         for name, values in nodal.of_state(flow.at(t), t).items():
             series[name] = series.get(name, 0) + np.multiply.outer(phases, values)
             if flow.harmonics and t == 0:
                 arrays[f"field/snapshot_{name}"] = values.astype(np.float32)
     for name, coefficients in series.items():
         arrays[f"field/mean_{name}"] = coefficients[0].real
-        for n in shown[1:]:
-            arrays[f"field/harmonic{n}_{name}"] = coefficients[n].astype(np.complex64)
+        for n in orders[1:]:
+            group = "field" if n <= _SHOWN_HARMONICS else "higher"
+            arrays[f"{group}/harmonic{n}_{name}"] = coefficients[n].astype(np.complex64)
     if len(probes):
         facts["probes"] = [
             {"point": list(point)}

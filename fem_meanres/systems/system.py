@@ -32,6 +32,10 @@ class System(Protocol):
     small: bool = False
     """Whether the unknowns are few, and each a quantity in units of its own, unlike a field's."""
 
+    def __repr__(self) -> str:
+        drive = f"driven at ω₀ = {self.omega:.5g}" if self.omega else "autonomous"
+        return f"<{type(self).__name__}: {self.space.size:,} unknowns, {drive}>"
+
     @abstractmethod
     def residual(self, q: NDArray, t: float) -> NDArray:
         """Return r(q, t)."""

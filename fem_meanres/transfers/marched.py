@@ -51,6 +51,9 @@ class _Averaged(Resolvent):
         self.dt = 2 * np.pi / (linearisation.omega * steps)
         self.effort, self._pencil = Effort("marching"), mean_jacobian_pencil(linearisation)
 
+    def _settings(self) -> list[str]:
+        return [*super()._settings(), f"{self.steps} steps a period"]
+
     def _envelopes(self, b: NDArray, adjoint: bool) -> Iterator[NDArray]:
         """Yield z after each step, from rest."""
         raise NotImplementedError

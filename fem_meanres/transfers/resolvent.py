@@ -39,6 +39,14 @@ class Resolvent(ABC):
         self.linearisation, self.comm = linearisation, linearisation.comm
         self.omega, self.s = omega, complex(discount, omega)
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__.lstrip('_')}: {', '.join(self._settings())}>"
+
+    def _settings(self) -> list[str]:
+        """Return what a repr shows. It asks nothing of other ranks, as `inputs` does at first."""
+        discount = [f"discount {self.s.real:.5g}"] if self.s.real else []
+        return [f"ω = {self.omega:.5g}", *discount]
+
     @cached_property
     def inputs(self) -> Space:
         return self.linearisation.inputs.stacked(self._copies)

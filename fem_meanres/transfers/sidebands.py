@@ -45,6 +45,9 @@ class _HillResolvent(Resolvent):
         )
         self.effort = self.hill.effort
 
+    def _settings(self) -> list[str]:
+        return [*super()._settings(), f"N_h = {self.hill.harmonics}"]
+
     @contextmanager
     def loosened(self, factor: float) -> Iterator[None]:
         tolerance, residual = self.hill.tolerance, self.effort.residual
@@ -97,6 +100,9 @@ class _CrossResolvent(Resolvent):
     def __init__(self, mean: MeanResolvent, sideband: int) -> None:
         super().__init__(mean.linearisation, mean.omega, mean.s.real)
         self._mean, self._sideband, self.effort = mean, sideband, mean.effort
+
+    def _settings(self) -> list[str]:
+        return [*self._mean._settings(), f"sideband {self._sideband}"]
 
     def invert(self, b: NDArray, adjoint: bool) -> NDArray:
         return self._mean._block(b, 0, self._sideband, adjoint)

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.casefile.analysis_keys import STEADY_KINDS
 from fem_meanres.casefile.schema import Case
 from fem_meanres.errors import InputError
 from fem_meanres.io.snapshots.index import Snapshot, find_snapshots, with_pieces
@@ -41,7 +40,7 @@ def _check_enough(case: Case, snapshots: list[Snapshot]) -> None:
     """Raise unless the snapshots can give the base flow that the case's analyses need."""
     pattern, harmonics, count = case.base_flow.files, case.base_flow.harmonics, len(snapshots)
     if count == 1:
-        if unsteady := [kind for kind in case.analysis.kinds if kind not in STEADY_KINDS]:
+        if unsteady := case.analysis.periodic_kinds:
             raise InputError(
                 f"{pattern} holds one instant, which is taken as a mean flow, and analysis.kinds "
                 f'has {unsteady}, which need a period. Set analysis.kinds = ["mean-flow"], or '

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from fem_meanres import _launch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING or not _launch.IS_COMMAND:
     from fem_meanres._interface import *  # noqa: F403

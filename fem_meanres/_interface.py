@@ -27,9 +27,9 @@ from fem_meanres.study.own_model import analyse
 from fem_meanres.study.run import run, solve
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.ode import OdeSystem
+from fem_meanres.transfers.hill_resolvents import HarmonicResolvent, MeanResolvent, NeumannResolvent
 from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent
 from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent
-from fem_meanres.transfers.sidebands import HarmonicResolvent, MeanResolvent, NeumannResolvent
 
 # Under MPI, an exception on one rank inside these reaches the others. Whole runs see to their own.
 steady_state, harmonic_balance = collective(steady_state), collective(harmonic_balance)

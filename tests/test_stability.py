@@ -206,6 +206,24 @@ def test_penalty_rows_hide_and_add_nothing(path, penalty, inertia):
     assert (abs(found.values) < 10).all()
 
 
+def test_a_damped_neighbour_does_not_stand_in_for_a_growing_eigenvalue():
+    lin = fm.from_matrices(coefficients=[np.diag([-0.002 + 1j, 0.005 + 1j])])
+    assert fm.eigenvalues(lin, 1, [1j], tolerance=1e-4).stable is False
+
+
+def test_one_row_of_round_off_does_not_make_the_others_penalties():
+    assert fm.eigenvalues(fm.from_matrices(coefficients=[np.diag([-1e-13, 1])])).stable is False
+
+
+@pytest.mark.parametrize(("size", "verdict"), [(2, True), (4, True), (100, None)])
+def test_round_off_in_a_defective_eigenvalue_is_no_instability(size, verdict):
+    """Every eigenvalue is −1, but round-off scatters those of the long chain beyond the axis."""
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size))).Q
+    chain = 2 * np.eye(size, k=1) - np.eye(size)
+    assert fm.eigenvalues(fm.from_matrices(coefficients=[Q @ chain @ Q.T])).stable is verdict
+    assert fm.eigenvalues(fm.from_matrices(coefficients=[chain])).stable is True
+
+
 def test_the_cylinder_past_its_onset_is_unstable(tmp_path):
     results = fm.run(
         "cylinder-steady", tmp_path, {"flow.reynolds": 55, "mesh.size": 2}, report=False

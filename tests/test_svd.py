@@ -128,3 +128,15 @@ def test_one_gain_just_above_a_plateau(method):
     rates = np.r_[-1 / 1.01, -np.ones(4999)]
     lin = fm.from_matrices(omega=1, coefficients=[sparse.diags_array(rates)])
     assert method(fm.MeanResolvent(lin, 0, 0)).gains == pytest.approx([1.01], rel=1e-6)
+
+
+def test_a_start_that_cannot_be_had_or_does_not_fit_is_done_without():
+    model = random_matrices(4, 20, 20, 20)
+    lin = model.linearisation()
+    coarse = fm.svd(fm.HarmonicResolvent(lin, OMEGA, 1))
+    finer = fm.svd(fm.HarmonicResolvent(lin, OMEGA, 2), start=coarse)
+    exact = model.gains(model.harmonic_resolvent(1j * OMEGA, 2))[:1]
+    assert finer.gains == pytest.approx(exact, rel=1e-5)
+    singular = model.linearisation(mean_flow_jacobian=0 * model.M)
+    exact = model.gains(model.resolvent(0, 1))[:1]
+    assert fm.svd(fm.MeanResolvent(singular, 0, 1)).gains == pytest.approx(exact, rel=1e-5)

@@ -15,7 +15,7 @@ from fem_meanres.algebra.matrices import Rows, identity_rows
 from fem_meanres.algebra.space import offset
 
 _MOST_SWEEPS = 20  # each one carries an imbalance one neighbour further
-_PENALTY = 1e12  # a row this much faster than the slow ones is a constraint, imposed by a penalty
+_PENALTY = 1e12  # a row this much faster than the median is a constraint, imposed by a penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,8 @@ def rates_of(comm: MPI.Comm, mass: Rows, jacobian: Rows) -> Rates:
     scales = equilibrated(comm, jacobian + first * mass)
     rates = ratios(np.concatenate(comm.allgather(scales.columns)))
     slow = slow_one(rates)
-    return Rates(slow, float(rates[rates < _PENALTY * slow].max(initial=slow)), scales)
+    ordinary = np.quantile(rates, 0.5, method="higher") if len(rates) else slow
+    return Rates(slow, float(rates[rates < _PENALTY * ordinary].max(initial=slow)), scales)
 
 
 def _reciprocal(sums: NDArray) -> NDArray:

@@ -1,7 +1,7 @@
 """J x = λ M x, in units that balance it: all of its eigenvalues, or those near a shift."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Self
 
@@ -21,6 +21,8 @@ from fem_meanres.errors import ConvergenceError
 
 DENSE = 300  # unknowns up to which the whole spectrum is computed
 _LARGEST_RESIDUAL = 1e-4
+_SURE = 1e-8  # a relative drift below this decides nothing, and is not worth a second look
+_MARGIN = 100  # in a ring of spurious eigenvalues, a neighbour is far nearer than the true one
 _INFINITE = 1e6  # round-off brings the eigenvalues of constraints in to about 1e8 times the others
 
 
@@ -33,6 +35,8 @@ class Pairs:
     residuals: NDArray[np.float64]
     scales: NDArray[np.float64]
     """The rate to which each residual is relative."""
+    drifts: NDArray[np.float64]
+    """How far round-off may move each value beyond that, where its conditioning is known."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -47,7 +51,7 @@ class Pairs:
     @property
     def errors(self) -> NDArray[np.float64]:
         """The change of rate that each residual amounts to, with a margin for round-off."""
-        return 10 * (self.residuals + 1e-13) * self.scales
+        return 10 * (self.residuals + 1e-13) * self.scales + self.drifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +117,24 @@ class Eigenproblem:
         scales = abs(values) + rates.slow
         direct = self._measured(values, space.take(right[:, finite]), scales, False)
         adjoint = self._measured(values, space.take(left[:, finite]), scales, True)
-        genuine = direct.residuals < _LARGEST_RESIDUAL
-        return direct[genuine], adjoint[genuine]
+        # Beyond the fastest rate, a value may be a constraint's that round-off has made finite.
+        genuine = (direct.residuals < _LARGEST_RESIDUAL) | (abs(values) <= rates.fastest)
+        direct, adjoint = direct[genuine], adjoint[genuine]
+        drifts = self._drifts(direct, adjoint, J, M / rates.slow)
+        return replace(direct, drifts=drifts), replace(adjoint, drifts=drifts)
+
+    def _drifts(self, direct: Pairs, adjoint: Pairs, J: NDArray, M: NDArray) -> NDArray:
+        """Return how far round-off moves the eigenvalues of a problem that is far from normal."""
+        comm, inertia = self.space.comm, self.mass(direct.vectors)
+        overlaps = abs(comm.allreduce(np.einsum("ik,ik->k", adjoint.vectors.conj(), inertia)))
+        drifts = direct.errors / 100 * norms(comm, inertia) / np.maximum(overlaps, 1e-100)
+        if not (drifts > _SURE * direct.scales).any():
+            return drifts
+        # That first-order bound is infinite for a defective eigenvalue, so try a perturbation.
+        noise = np.random.default_rng(0).standard_normal(J.shape)
+        moved = scipy.linalg.eigvals(J * (1 + 1e-14 * noise), M)
+        gaps = abs(direct.values[:, None] - moved[np.isfinite(moved)]).min(axis=1, initial=np.inf)
+        return np.minimum(drifts, _MARGIN * gaps)
 
     def nearest(
         self, shift: complex, inverted: Operator, count: int, adjoint: bool = False
@@ -152,7 +172,7 @@ class Eigenproblem:
         left = self._jacobian(vectors, adjoint)
         left -= (values.conj() if adjoint else values) * inertia
         residuals = norms(comm, left) / np.maximum(scales * norms(comm, inertia), 1e-300)
-        return Pairs(values, vectors, residuals, scales)
+        return Pairs(values, vectors, residuals, scales, np.zeros(len(values)))
 
     def modes(self, vectors: NDArray, adjoint: bool = False) -> NDArray:
         """Return vectors in the user's units, of unit length, with a phase that no run changes."""

@@ -73,8 +73,12 @@ def adjoint_modes(linearisation: Linearisation, values: NDArray) -> NDArray:
         chosen = linear_sum_assignment(abs(values[:, None] - found.values))[1]
         return problem.modes(found.vectors[:, chosen], adjoint=True)
     search = Search(problem, mirror=False, adjoint=True)
-    vectors = [search.near(value, 1).pairs.vectors[:, :1] for value in values]
-    return problem.modes(np.hstack(vectors), adjoint=True)
+    vectors = np.empty((problem.space.local_size, len(values)), complex)
+    equal = abs(values[:, None] - values) <= 1e-7 * abs(values)
+    for group in sorted({tuple(np.flatnonzero(row)) for row in equal}):  # a multiple one at once
+        found = search.near(values[group[0]], len(group)).pairs
+        vectors[:, group] = found.vectors[:, np.arange(len(group)) % len(found)]
+    return problem.modes(vectors, adjoint=True)
 
 
 def _problem_of(pencil: SteadyPencil, tolerance: float) -> Eigenproblem:
@@ -116,6 +120,8 @@ def _without_repeats(parts: list[Pairs], tolerance: float) -> Pairs:
     # Two searches agree less well than either's residual suggests, if the flow is not normal.
     slack = np.maximum(max(1e-7, 100 * tolerance) * abs(pairs.values), 100 * pairs.errors)
     equal = abs(pairs.values[:, None] - pairs.values) <= slack[:, None] + slack
+    grows = pairs.values.real > pairs.errors
+    equal &= grows[:, None] == grows  # a damped neighbour never stands in for one that grows
     kept: list[int] = []
     for j in range(len(pairs)):
         if equal[j, kept].sum() < equal[j, source == source[j]].sum():

@@ -129,7 +129,7 @@ class _HillSpectrum:
         wanted = min(len(near.pairs) + 1, self.problem.space.size - 1)  # one more, to break a tie
         adjoint = self.problem.nearest(near.shift, near.inverted, wanted, adjoint=True)[0]
         direct = near.pairs
-        del near  # and its factors
+        del near  # and any LU of the whole pencil
         gaps = abs(direct.values[:, None] - adjoint.values)
         partners = gaps.argmin(axis=1)
         rows, columns = linear_sum_assignment(gaps)

@@ -25,6 +25,7 @@ from fem_meanres.analyses.spectrum import Band
 from fem_meanres.errors import ConvergenceError, InputError
 
 _MOST_NEAR = 32  # eigenvalues to converge only to widen a near disc
+_SOLVES_EACH = 100  # that Krylov–Schur takes for an eigenvalue of a flow, roughly
 _STRIP = 0.8  # the share of a near disc's width that is carried on to larger growth rates
 
 _OVERLAP = 0.9  # a pole this much nearer than it need be serves the next shift too
@@ -107,15 +108,19 @@ class Search:
 
     def _beside(self, shift: complex, count: int) -> tuple[complex, Operator, tuple[Pairs, float]]:
         """An eigenvalue that lies on the shift drowns the others, so the shift may step aside."""
-        problem, solves = self._problem, 100 * count
+        problem = self._problem
         aside = 1e-4 * (abs(shift) or problem.rates.slow)
+
+        def tried(at: complex) -> tuple[complex, Operator, tuple[Pairs, float]]:
+            inverted = problem.inverted(at, _SOLVES_EACH * count)
+            return at, inverted, problem.nearest(at, inverted, count, self._adjoint)
+
         with contextlib.suppress(ConvergenceError):
-            inverted = problem.inverted(shift, solves)
-            pairs, radius = problem.nearest(shift, inverted, count, self._adjoint)
+            pairs = (first := tried(shift))[2][0]
             if len(pairs) >= max(count, 2) or abs(pairs.values[0] - shift) > aside / 10:
-                return shift, inverted, (pairs, radius)
-        inverted = problem.inverted(shift := shift + aside, solves)
-        return shift, inverted, problem.nearest(shift, inverted, count, self._adjoint)
+                return first
+            del first  # and its factors
+        return tried(shift + aside)
 
     def growing(self, frequency: float, rough: Eigenproblem | None = None) -> list[Pairs]:
         """Cover the band about a frequency up to the fastest rate, and return what is found.
@@ -193,7 +198,10 @@ def _outside_the_circle(problem: Eigenproblem, pole: complex, adjoint: bool) -> 
     mus, vectors = eigenpairs(eps, 0, problem.start(inverted, adjoint), "growing eigenvalues")
     outside = abs(mus) > 1
     if not outside.any():
-        return Pairs(mus[outside], vectors[:, outside], np.empty(0), np.empty(0)), settled
+        return Pairs(mus[outside], vectors[:, outside], *np.empty((3, 0))), settled
     thetas = (1 - mus[outside]) / (2 * d)
     found = problem.pairs(pole, inverted, thetas, vectors[:, outside], adjoint)
+    # A clear find that fails the residual test leaves the disc in doubt.
+    confirmed = abs(found.values + pole.conjugate()) > _RHO * abs(found.values - pole)
+    settled = settled and bool(confirmed.sum() >= (abs(mus) > _RHO * (1 + 1e-9)).sum())
     return found[abs(found.values - pole) < 1e3 * d], settled  # μ = 1 belongs to the constraints

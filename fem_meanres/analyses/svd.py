@@ -12,7 +12,7 @@ from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.block_lanczos import leading_modes, random_witnesses
 from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
 from fem_meanres.analyses.slepc import eigenpairs
-from fem_meanres.errors import InputError
+from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.transfers.transfer import Transfer
 
 _RUNNERS_UP = 0.05  # their weight in a warm start, where the first mode has 1
@@ -28,7 +28,8 @@ def svd(
         resolvent: The operator.
         modes: How many.
         start: The modes of a similar operator, from which a periodic one's search for a single
-            mode starts. By default, the mean-flow modes. It affects the time, not the result.
+            mode starts. By default, or if they are of another size, the mean-flow modes. It
+            affects the time, not the result.
         tolerance: The relative accuracy of the gains. The modes have about its square root.
     """
     check_count(resolvent, modes)
@@ -42,8 +43,11 @@ def svd(
             return found
     if modes > 1:  # one vector's Krylov space misses a double gain, and stalls on a zero one
         return randomized_svd(resolvent, modes, oversampling=2, tolerance=tolerance)
-    if start is None:
-        start = _rough_mean_flow_modes(resolvent, 3)
+    if start is None or resolvent.outputs.size % resolvent.comm.allreduce(len(start.responses)):
+        try:
+            start = _rough_mean_flow_modes(resolvent, 3)
+        except ConvergenceError:  # the mean flow has a pole here, which the operator need not
+            return randomized_svd(resolvent, 1, oversampling=2, tolerance=tolerance)
     return _warm_started(resolvent, start, tolerance)
 
 

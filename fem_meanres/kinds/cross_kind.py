@@ -34,7 +34,7 @@ class Cross(GainKind):
         return [(is_outside, "`sideband` lies outside the Hill operator; raise `harmonics`")]
 
     def resolvent(self, at: Frequency) -> Resolvent:
-        from fem_meanres.transfers.sidebands import MeanResolvent
+        from fem_meanres.transfers.hill_resolvents import MeanResolvent
 
         shared = at.mean_resolvent
         mean = shared if isinstance(shared, MeanResolvent) else at.on_hill(MeanResolvent)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fem_meanres.report.sheet import Sheet
     from fem_meanres.results.records import Record
     from fem_meanres.study.frequency import Frequency
-    from fem_meanres.transfers.sidebands import HarmonicResolvent
+    from fem_meanres.transfers.hill_resolvents import HarmonicResolvent
 
 
 class Harmonic(GainKind):
@@ -34,7 +34,7 @@ class Harmonic(GainKind):
     }
 
     def resolvent(self, at: Frequency) -> HarmonicResolvent:
-        from fem_meanres.transfers.sidebands import HarmonicResolvent
+        from fem_meanres.transfers.hill_resolvents import HarmonicResolvent
 
         return at.on_hill(HarmonicResolvent)
 

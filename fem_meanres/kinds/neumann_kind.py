@@ -26,7 +26,7 @@ class Neumann(GainKind):
         return [(analysis.remove_phase_mode, message)]
 
     def resolvent(self, at: Frequency) -> Resolvent:
-        from fem_meanres.transfers.sidebands import NeumannResolvent
+        from fem_meanres.transfers.hill_resolvents import NeumannResolvent
 
         analysis, tolerance = at.analysis, at.solver.tolerance
         return NeumannResolvent(

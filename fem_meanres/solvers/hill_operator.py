@@ -62,7 +62,7 @@ class HillOperator:
         self.effort = self._solver.effort
         self._phase = None
         if remove_phase_mode:
-            build = partial(_phase_modes, lin, harmonics, tolerance)
+            build = partial(_phase_modes, lin, harmonics, tolerance, solver, memory)
             self._phase = lin.remembered("phase", (harmonics, tolerance), build)
 
     def __repr__(self) -> str:
@@ -82,6 +82,8 @@ class HillOperator:
         """Solve with the operator, or with its conjugate transpose, for each column of a block."""
         if b.ndim == 1:
             return self.solve(b[:, None], adjoint)[:, 0]
+        if not b.shape[1]:
+            return b.astype(complex)
         return np.hstack(
             [self._solve(batch.astype(complex, copy=False), adjoint) for batch in self.batches(b)]
         )
@@ -107,7 +109,9 @@ class HillOperator:
         return stacked_sweep(blocks, {}, b, adjoint)
 
 
-def _phase_modes(lin: Linearisation, harmonics: int, tolerance: float) -> PhaseModes:
+def _phase_modes(
+    lin: Linearisation, harmonics: int, tolerance: float, solver: str, memory: float | None
+) -> PhaseModes:
     """Find the adjoint phase mode w from (u uᴴ − 𝓗ᴴ) w = u, where u is 𝓜ᴴ times the direct one."""
     if harmonics < 1:
         raise InputError("Removing the phase mode needs `harmonics` of at least 1.")
@@ -118,6 +122,8 @@ def _phase_modes(lin: Linearisation, harmonics: int, tolerance: float) -> PhaseM
     def regular(w: NDArray, adjoint: bool) -> NDArray:
         return pencil.multiply(0, w, adjoint) + weight * u @ inner(lin.comm, u, w)
 
-    near = HillOperator(lin, _BESIDE_THE_POLE * pencil.omega, harmonics)
+    near = HillOperator(
+        lin, _BESIDE_THE_POLE * pencil.omega, harmonics, solver=solver, memory=memory
+    )
     w = near._solver.solve(regular, u, True, tolerance)
     return PhaseModes(lin, harmonics, pencil.split(w)[..., 0])

@@ -10,9 +10,9 @@ from fem_meanres.kinds import Kind
 from fem_meanres.results.records import Record
 from fem_meanres.solvers.effort import Effort
 from fem_meanres.study.context import Context
+from fem_meanres.transfers.hill_resolvents import HarmonicResolvent, MeanResolvent
 from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent
 from fem_meanres.transfers.resolvent import MeanFlowResolvent
-from fem_meanres.transfers.sidebands import HarmonicResolvent, MeanResolvent
 
 _COLUMNS_PER_MODE = 4  # about what an SVD solves for, when it starts from the mean flow's modes
 # The time step errs by more than the solver's tolerance, so marching may stop sooner.

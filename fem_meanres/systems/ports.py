@@ -1,4 +1,7 @@
-"""Where a system is forced and observed: M dq'/dt = J q' + B f and y = C q', with their norms."""
+"""Where a system is forced and observed: M dq'/dt = J q' + B f and y = C q', with their norms.
+
+The norms of the Navier–Stokes equations are in `equations/discretisation.py`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""The resolvents that are blocks of the inverse Hill operator."""
+"""The mean, cross, harmonic and Neumann resolvents: blocks of the inverse Hill operator."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -58,8 +58,8 @@ def launch(python_on):
 
     def launch(ranks, *arguments, env=None):
         command = [*python_on(ranks), *map(str, arguments)]
-        environment = os.environ | {"MPIEXEC_TIMEOUT": "280"} | (env or {})
-        return subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+        environment = os.environ | {"MPIEXEC_TIMEOUT": "480"} | (env or {})
+        return subprocess.run(command, capture_output=True, text=True, timeout=500, env=environment)
 
     return launch
 

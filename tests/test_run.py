@@ -1,3 +1,4 @@
+import gc
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,6 +33,19 @@ def run(duct, tmp_path):
 
 
 EVERYTHING = ["flow", "mean", "mean", "mean-flow", "mean-flow", "periodic", "steady"]
+
+
+def test_a_finished_run_lets_go_of_its_mesh(run):
+    """A mesh holds MPI communicators, of which a long sweep would otherwise run out."""
+
+    def meshes():
+        gc.collect()
+        return sum(type(thing).__name__ == "Mesh" for thing in gc.get_objects())
+
+    run({"flow.reynolds": 21})
+    before = meshes()
+    run({"flow.reynolds": 22})
+    assert meshes() <= before
 
 
 def test_a_changed_case_reuses_only_what_is_still_valid(run, computed):

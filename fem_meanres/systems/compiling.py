@@ -22,6 +22,7 @@ import ufl
 from dolfinx import fem, jit
 from mpi4py import MPI
 from numpy.typing import NDArray
+from ufl.corealg.dag_traverser import DAGTraverser
 
 from fem_meanres.disk import is_full, require_room
 from fem_meanres.parallel import on_root, together
@@ -47,7 +48,19 @@ def _precompiled(comm: MPI.Comm, source: Any, dtype: Any) -> dict[str, Any]:
     folder = on_root(comm, find)
     if comm.size > 1:
         folder = together(comm, find)  # other machines may have caches of their own
+    _release_forms(DAGTraverser)
     return {"cache_dir": folder}
+
+
+def _release_forms(traverser: Any) -> None:
+    """Let go of the forms that UFL has worked on, and so of their meshes.
+
+    In early Python 3.13, `singledispatchmethod` keeps alive every object that has called it. Each
+    mesh holds a dozen MPI communicators, and a long sweep would use up all 2048.
+    """
+    getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
+    for subclass in traverser.__subclasses__():
+        _release_forms(subclass)
 
 
 def _folder_with(source: Any, dtype: Any) -> Path:

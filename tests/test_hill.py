@@ -6,9 +6,10 @@ from small_systems import error, gaussian, mathieu, plain_matrices, random_matri
 
 import fem_meanres as fm
 from fem_meanres import registry
+from fem_meanres.algebra.gmres import BalancedGmres
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply
-from fem_meanres.solvers import checked, policy
+from fem_meanres.solvers import policy
 
 SOLVERS = ["gauss-seidel", "jacobi", "direct"]
 S = 0.1 + 0.6j
@@ -108,7 +109,7 @@ def test_slow_sweeps_give_way_to_a_direct_solve(monkeypatch):
 
 def failing(times, monkeypatch):
     """Make GMRES fail this many times. Return the list of factors made: (size, single)."""
-    solve, factorise, made, left = checked.balanced_gmres, LU.__init__, [], [times]
+    solve, factorise, made, left = BalancedGmres.solve, LU.__init__, [], [times]
 
     def flaky(*arguments):
         solution = solve(*arguments)
@@ -121,7 +122,7 @@ def failing(times, monkeypatch):
         made.append((rows.shape[1], single))
         factorise(self, comm, rows, single)
 
-    monkeypatch.setattr(checked, "balanced_gmres", flaky)
+    monkeypatch.setattr(BalancedGmres, "solve", flaky)
     monkeypatch.setattr(LU, "__init__", watched)
     monkeypatch.setattr(policy, "_SMALL", 0)
     return made

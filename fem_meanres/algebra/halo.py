@@ -1,9 +1,8 @@
 """Products of sparse matrices with blocks of vectors, in the matrices' own precision.
 
 Complex PETSc stores a real matrix as complex, which doubles its memory and the work of a
-product. The products that the iterative solvers repeat are therefore taken by SciPy on each
-rank's rows, after an exchange of the entries that other ranks own, which PETSc's star forest
-carries out.
+product. The products that the iterative solvers repeat are therefore taken on each rank's rows,
+after an exchange of the entries that other ranks own, which PETSc's star forest carries out.
 """
 
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fem_meanres.algebra.matrices import Rows, with_values
+from fem_meanres.algebra.products import product
 
 type Operator = Callable[[NDArray, bool], NDArray]
 """A linear function of a block. Its second argument asks for the adjoint."""
@@ -45,9 +45,9 @@ class Halo:
         if not x.shape[1]:
             return x
         if self._forest is None:
-            return _product(matrix, x, adjoint)
+            return product(matrix, x, adjoint)
         if adjoint:
-            y = np.ascontiguousarray(_product(matrix, x, True))
+            y = np.ascontiguousarray(product(matrix, x, True))
             own, ghosts = y[: self._owned], y[self._owned :]
             self._forest.reduceBegin(unit := _row_type(y), ghosts, own, MPI.SUM)
             self._forest.reduceEnd(unit, ghosts, own, MPI.SUM)
@@ -57,7 +57,7 @@ class Halo:
         own[:] = x
         self._forest.bcastBegin(unit := _row_type(whole), own, ghosts, MPI.REPLACE)
         self._forest.bcastEnd(unit, own, ghosts, MPI.REPLACE)
-        return _product(matrix, whole, False)
+        return product(matrix, whole, False)
 
 
 def _star_forest(comm: MPI.Comm, starts: NDArray, ghosts: NDArray) -> PETSc.SF:
@@ -85,14 +85,3 @@ def multiplier(comm: MPI.Comm, rows: Rows) -> Operator:
     """Return the function that multiplies a block by a square matrix, or by its adjoint."""
     halo = Halo(comm, rows)
     return partial(halo.multiply, halo.matrix(rows.data))
-
-
-def _product(matrix: sparse.csr_array, x: NDArray, adjoint: bool) -> NDArray:
-    if np.iscomplexobj(matrix):
-        return (matrix.T @ x.conj()).conj() if adjoint else matrix @ x
-    matrix = matrix.T if adjoint else matrix
-    if not np.iscomplexobj(x):
-        return matrix @ x
-    if x.shape[1] == 1:  # SciPy's loop over columns is slow when they are few
-        return matrix @ x.real + 1j * (matrix @ x.imag)
-    return (matrix @ np.ascontiguousarray(x).view(x.real.dtype)).view(x.dtype)

@@ -21,11 +21,17 @@ class LU:
     """The factors of one matrix, which serve both A x = b and Aᴴ x = b.
 
     With `single`, the factors take half the memory and are good enough to precondition.
-    A PETSc built without single-precision MUMPS makes them in double.
+    A PETSc built without single-precision MUMPS makes them in double. With `runs`, the unknowns
+    are ordered in runs of that many, which is quicker if those of a run have the same neighbours.
     """
 
     def __init__(
-        self, comm: MPI.Comm, rows: Rows, single: bool = False, high_degree: bool = False
+        self,
+        comm: MPI.Comm,
+        rows: Rows,
+        single: bool = False,
+        high_degree: bool = False,
+        runs: int = 1,
     ) -> None:
         self.comm = comm
         PETSc.garbage_cleanup(comm)  # on several ranks, factors that were dropped live until this
@@ -34,6 +40,8 @@ class LU:
         options: dict[str, object] = {"mat_mumps_icntl_7": _AMD if high_degree else _AMF}
         if single:
             options["pc_precision"] = "single"
+        if runs > 1:
+            options["mat_mumps_icntl_15"] = -runs
         for margin in _WORKSPACE_MARGINS:
             self._ksp = _factorise(matrix, {"mat_mumps_icntl_14": margin, **options})
             status = self._status()
@@ -45,11 +53,25 @@ class LU:
         if status < 0:
             cause = "is singular" if status in (-2, -6, -10) else "could not be factorised"
             raise ConvergenceError(f"A matrix {cause} (MUMPS error {status}).")
+        if single and self._is_by_mumps and self._ksp.getType() == "preonly":
+            self._let_go_of(matrix)
+
+    @property
+    def _is_by_mumps(self) -> bool:
+        """The user's options may have chosen another package."""
+        pc = self._ksp.getPC()
+        return bool(pc.getType() == "lu" and pc.getFactorSolverType() == "mumps")
+
+    def _let_go_of(self, matrix: PETSc.Mat) -> None:
+        """MUMPS has made its own copy in single precision, and PETSc's is a third of the memory."""
+        stand_in = PETSc.Mat().createConstantDiagonal(matrix.getSizes(), 1, comm=self.comm)
+        self._ksp.getPC().setReusePreconditioner(True)
+        self._ksp.setOperators(stand_in)
 
     def _status(self) -> int:
-        """Return MUMPS's INFOG(1). The user's options may have chosen another package."""
+        """Return MUMPS's INFOG(1)."""
         pc = self._ksp.getPC()
-        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+        if self._is_by_mumps:
             return int(pc.getFactorMatrix().getMumpsInfog(1))
         if pc.getFailedReason():
             raise ConvergenceError(f"A matrix could not be factorised by PETSc's {pc.getType()}.")
@@ -58,7 +80,9 @@ class LU:
     def solve(self, rhs: NDArray, adjoint: bool = False) -> NDArray[np.complex128]:
         """Solve for a vector, or for all the columns of a block in one pass over the factors."""
         block = rhs[:, None] if rhs.ndim == 1 else rhs
-        b = np.array(block.conj() if adjoint else block, complex, order="F")
+        b = np.array(block, complex, order="F")
+        if adjoint:
+            np.conjugate(b, out=b)
         x = np.empty_like(b)
         sizes = self._sizes, (None, b.shape[1])
         dense = [PETSc.Mat().createDense(sizes, array=a, comm=self.comm) for a in (b, x)]

@@ -73,6 +73,11 @@ def with_values(pattern: Rows, values: NDArray) -> Rows:
     return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
+def restricted(comm: MPI.Comm, matrix: Rows, kept: NDArray[np.bool_]) -> Rows:
+    """Return the part of a square matrix that links the entries where `kept` holds."""
+    return matrix[kept][:, np.concatenate(comm.allgather(kept))]
+
+
 def _same_pattern(a: Rows, b: Rows) -> bool:
     return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 

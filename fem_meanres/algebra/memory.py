@@ -43,7 +43,7 @@ def _launched_here() -> int | None:
     return max(map(int, re.findall(r"(?:^|,)(\d+)", by_machine)), default=None)
 
 
-def factor_entries(unknowns: int, nonzeros: float) -> float:
+def factor_entries(unknowns: float, nonzeros: float) -> float:
     """Estimate the entries in the LU factors of a matrix from a two-dimensional mesh.
 
     The fit is to the jet, from 9,000 to 240,000 unknowns.
@@ -52,10 +52,11 @@ def factor_entries(unknowns: int, nonzeros: float) -> float:
     return float(min(nonzeros * fill, unknowns**2))
 
 
-def lu_bytes(unknowns: int, nonzeros: float, single: bool) -> float:
+def lu_bytes(unknowns: float, nonzeros: float, single: bool) -> float:
     """Estimate the memory of one LU."""
     per_entry = 10 if single else 20  # a complex number, and a quarter more for MUMPS's workspace
-    copies = 36 * nonzeros  # PETSc and MUMPS each keep the matrix, with its indices
+    # MUMPS keeps the matrix with its indices, and in double precision so does PETSc.
+    copies = (16 if single else 36) * nonzeros
     return factor_entries(unknowns, nonzeros) * per_entry + copies
 
 

@@ -34,19 +34,25 @@ def random_witnesses(resolvent: Transfer, count: int, seed: int) -> NDArray:
     return resolvent.unweigh_input(resolvent.input_scale() * resolvent.inputs.random(count, seed))
 
 
-def leading_modes(
+def pulled_back(resolvent: Transfer, responses: NDArray) -> NDArray:
+    """Multiply by M_f⁻¹RᴴM_y, the adjoint of R in the two norms."""
+    return resolvent.unweigh_input(resolvent.apply_adjoint(resolvent.weigh_output(responses)))
+
+
+def converged_basis(
     resolvent: Transfer,
     count: int,
     guesses: NDArray,
     witnesses: NDArray,
+    apply: Action,
     pull_back: Action,
     tolerance: float,
-) -> Modes:
+) -> "Basis":
     """Grow a basis from the guesses and the witnesses until the leading modes are certain.
 
-    `pull_back` multiplies a block of responses by M_f⁻¹RᴴM_y.
+    `apply` multiplies a block of forcings by R, and `pull_back` one of responses by M_f⁻¹RᴴM_y.
     """
-    space, fresh = _Basis(resolvent, pull_back), [guesses, witnesses]
+    space, fresh = Basis(resolvent, apply, pull_back), [guesses, witnesses]
     followed = max(count, witnesses.shape[1])
     for _ in range(_MOST_ROUNDS):
         if not space.extend(fresh):
@@ -54,7 +60,7 @@ def leading_modes(
         residuals, unconverged = space.residuals(followed, tolerance)
         doubts = space.doubts(witnesses, count, tolerance)
         if not unconverged[:count].any() and not doubts.shape[1]:
-            return space.modes(count)
+            return space
         # With several witnesses, the residuals that are followed already carry them all on.
         is_carried = followed > 1 and unconverged[:count].any()
         fresh = [residuals[:, unconverged]] + ([] if is_carried else [doubts])
@@ -64,11 +70,11 @@ def leading_modes(
     )
 
 
-class _Basis:
+class Basis:
     """Orthonormal forcings V with their responses, their images A V and their Ritz pairs."""
 
-    def __init__(self, resolvent: Transfer, pull_back: Action) -> None:
-        self._resolvent, self._pull_back = resolvent, pull_back
+    def __init__(self, resolvent: Transfer, apply: Action, pull_back: Action) -> None:
+        self._resolvent, self._apply, self._pull_back = resolvent, apply, pull_back
         self._forcings = self._images = np.empty((resolvent.inputs.local_size, 0), complex)
         self._responses = np.empty((resolvent.outputs.local_size, 0), complex)
         self._reduced = np.empty((0, 0), complex)
@@ -87,7 +93,7 @@ class _Basis:
             self._forcings = np.hstack([self._forcings, beyond(resolvent, self._forcings, block)])
         if not (added := self.size - before):
             return False
-        answered = resolvent.apply(self._forcings[:, before:])
+        answered = self._apply(self._forcings[:, before:])
         self._responses = np.hstack([self._responses, answered])
         self._images = np.hstack([self._images, self._pull_back(answered)])
         self._reduced = np.pad(self._reduced, (0, added))
@@ -100,6 +106,10 @@ class _Basis:
 
     def modes(self, count: int) -> Modes:
         return optimal_combinations(self._resolvent, self._forcings, self._responses, count)[0]
+
+    def leading_image(self) -> NDArray:
+        """Return A times the best forcing, which is better still."""
+        return self._images @ self._gamma[:, :1]
 
     def residuals(self, count: int, tolerance: float) -> tuple[NDArray, NDArray[np.bool_]]:
         """Return the residuals of the leading Ritz pairs, and which of them are too large."""

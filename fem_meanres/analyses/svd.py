@@ -9,18 +9,24 @@ from slepc4py import SLEPc
 from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.options import SVD_PREFIX
 from fem_meanres.algebra.space import inner
-from fem_meanres.analyses.block_lanczos import leading_modes, random_witnesses
+from fem_meanres.analyses.block_lanczos import converged_basis, pulled_back, random_witnesses
 from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
+from fem_meanres.analyses.settling import leading_mode
 from fem_meanres.analyses.slepc import eigenpairs
 from fem_meanres.errors import ConvergenceError, InputError
-from fem_meanres.transfers.transfer import Transfer
+from fem_meanres.solvers.effort import TOLERANCE
+from fem_meanres.transfers.transfer import Correctable, Transfer
 
 _RUNNERS_UP = 0.05  # their weight in a warm start, where the first mode has 1
 _STEERING = 100  # how much looser than a forward solve an adjoint one may be
 
 
 def svd(
-    resolvent: Transfer, modes: int = 1, *, start: Modes | None = None, tolerance: float = 1e-6
+    resolvent: Transfer,
+    modes: int = 1,
+    *,
+    start: Modes | None = None,
+    tolerance: float | None = None,
 ) -> Modes:
     """Return the leading gains and modes of any resolvent that has an adjoint.
 
@@ -28,12 +34,14 @@ def svd(
         resolvent: The operator.
         modes: How many.
         start: The modes of a similar operator, from which a periodic one's search for a single
-            mode starts. By default, or if they are of another size, the mean-flow modes. It
-            affects the time, not the result.
-        tolerance: The relative accuracy of the gains. The modes have about its square root.
+            mode starts, if its solves are tight. By default, or if they are of another size, the
+            mean-flow modes. It affects the time, not the result.
+        tolerance: The relative accuracy of the gains. The modes have about its square root. By
+            default it is 1e-6; but the leading gain alone of a large periodic operator, which
+            was given no tolerance either, is found from loose solves and checked to 1e-4.
     """
     check_count(resolvent, modes)
-    space = resolvent.inputs
+    space, is_free, tolerance = resolvent.inputs, tolerance is None, tolerance or TOLERANCE
     if space.size <= 2 * modes + 10:  # as quick to take every forcing there is
         everything = space.take(np.eye(space.size, dtype=complex))
         return _best(resolvent, beyond(resolvent, everything[:, :0], everything), modes)
@@ -43,6 +51,10 @@ def svd(
             return found
     if modes > 1:  # one vector's Krylov space misses a double gain, and stalls on a zero one
         return randomized_svd(resolvent, modes, oversampling=2, tolerance=tolerance)
+    if is_free and isinstance(resolvent, Correctable) and resolvent.may_stop_early:
+        settled, bound = leading_mode(resolvent) or (None, None)
+        resolvent.finish(bound)
+        return settled or randomized_svd(resolvent, 1, oversampling=3, tolerance=tolerance)
     if start is None or resolvent.outputs.size % resolvent.comm.allreduce(len(start.responses)):
         try:
             start = _rough_mean_flow_modes(resolvent, 3)
@@ -70,17 +82,12 @@ def _best(resolvent: Transfer, forcings: NDArray, modes: int) -> Modes:
     return optimal_combinations(resolvent, forcings, resolvent.apply(forcings), modes)[0]
 
 
-def _pulled_back(resolvent: Transfer, responses: NDArray) -> NDArray:
-    """Multiply by M_f⁻¹RᴴM_y, the adjoint of R in the two norms."""
-    return resolvent.unweigh_input(resolvent.apply_adjoint(resolvent.weigh_output(responses)))
-
-
 def _krylov_schur(resolvent: Transfer, modes: int, tolerance: float) -> NDArray:
     """For an operator that is cheap to apply: converge the modes tightly."""
     space, scale = resolvent.inputs, resolvent.input_scale()  # SLEPc measures in the Euclidean norm
     eps = SLEPc.EPS().create(space.comm)
     eps.setOperators(
-        shell(space, lambda x: scale * _pulled_back(resolvent, resolvent.apply(x / scale)))
+        shell(space, lambda x: scale * pulled_back(resolvent, resolvent.apply(x / scale)))
     )
     eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     eps.setDimensions(modes, min(2 * modes + 10, space.size))
@@ -97,7 +104,7 @@ def _largest_beyond(resolvent: Transfer, found: Modes) -> float:
     while len(responses) < 7 and (f := beyond(resolvent, basis, f)).shape[1]:
         basis = np.hstack([basis, f])
         responses.append(resolvent.apply(f))
-        f = _pulled_back(resolvent, responses[-1])
+        f = pulled_back(resolvent, responses[-1])
     fresh = basis[:, len(found.gains) :]
     return float(optimal_combinations(resolvent, fresh, np.hstack(responses), 1)[0].gains[0])
 
@@ -108,7 +115,8 @@ def _warm_started(resolvent: Transfer, start: Modes, tolerance: float) -> Modes:
     weights = np.where(np.arange(len(start.gains)) == 0, 1, _RUNNERS_UP)
     response = np.tile(start.responses @ weights, copies)[:, None]
     steer, witness = _Steering(resolvent), random_witnesses(resolvent, 1, seed=1)
-    return leading_modes(resolvent, 1, steer(response), witness, steer, tolerance)
+    guess = steer(response)
+    return converged_basis(resolvent, 1, guess, witness, resolvent.apply, steer, tolerance).modes(1)
 
 
 class _Steering:
@@ -135,7 +143,7 @@ class _Steering:
                 largest_share = max(largest_share, new / whole)
         if largest_share:
             with resolvent.loosened(_STEERING / largest_share):
-                images = _pulled_back(resolvent, self._seen[:, known:])
+                images = pulled_back(resolvent, self._seen[:, known:])
             self._images = np.hstack([self._images, images])
         return self._images @ self._coordinates(responses)
 
@@ -158,8 +166,7 @@ def randomized_svd(
     """
     check_count(resolvent, modes)
     width = min(modes + max(oversampling, 0), resolvent.inputs.size)
-    witnesses, pull_back = (
-        random_witnesses(resolvent, width, seed),
-        partial(_pulled_back, resolvent),
-    )
-    return leading_modes(resolvent, modes, witnesses[:, :0], witnesses, pull_back, tolerance)
+    witnesses, pull_back = random_witnesses(resolvent, width, seed), partial(pulled_back, resolvent)
+    return converged_basis(
+        resolvent, modes, witnesses[:, :0], witnesses, resolvent.apply, pull_back, tolerance
+    ).modes(modes)

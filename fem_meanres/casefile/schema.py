@@ -102,10 +102,15 @@ def _known_solver(name: str) -> str:
 
 class Solver(Section):
     method: Annotated[str, AfterValidator(_known_solver), Word] = "auto"
-    tolerance: Annotated[Number, Field(ge=1e-13, le=1e-2)] = 1e-6
+    tolerance: Annotated[Number, Field(ge=1e-13, le=1e-2)] | None = None
     ranks_per_frequency: Annotated[int, Field(ge=1)] | None = None
     memory: Positive | None = None
     petsc_options: dict[str, str | bool | int | float] = {}
+
+    @property
+    def fixed_tolerance(self) -> float:
+        """That of the work which has no bound on its gain to stop at."""
+        return self.tolerance or 1e-6
 
 
 class Sweep(Section):

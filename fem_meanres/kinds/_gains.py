@@ -99,13 +99,13 @@ class GainKind(Kind):
     def optimal_modes(self, at: Frequency, resolvent: Resolvent) -> Modes:
         from fem_meanres.analyses.svd import randomized_svd, svd
 
-        analysis, tolerance = at.analysis, at.solver.tolerance
+        analysis = at.analysis
         if analysis.svd == "randomized":
-            seed = analysis.seed
+            seed, tolerance = analysis.seed, at.solver.fixed_tolerance
             return randomized_svd(resolvent, analysis.modes, seed=seed, tolerance=tolerance)
         start = at.windows.start_for(resolvent)
         start = start or at.mean_flow_modes(analysis.modes + SPARE_MODES)
-        return svd(resolvent, analysis.modes, start=start, tolerance=tolerance)
+        return svd(resolvent, analysis.modes, start=start, tolerance=at.solver.tolerance)
 
     def record(self, at: Frequency, resolvent: Resolvent, modes: Modes) -> Record:
         """Return the leading gains with their bars and modes, and the resolvent's effort."""

@@ -46,7 +46,7 @@ class Floquet(SpectrumKind):
             analysis.eigenvalues,
             shifts if analysis.shifts else None,
             solver=solver.method,
-            tolerance=solver.tolerance,
+            tolerance=solver.fixed_tolerance,
             memory=solver.memory,
         )
         blocks = 2 * analysis.fixed_harmonics + 1

@@ -29,7 +29,7 @@ class Neumann(GainKind):
     def resolvent(self, at: Frequency) -> Resolvent:
         from fem_meanres.transfers.hill_resolvents import NeumannResolvent
 
-        analysis, tolerance = at.analysis, at.solver.tolerance
+        analysis, tolerance = at.analysis, at.solver.fixed_tolerance
         window = at.windows.of_mean or at.windows.first()
         series = NeumannResolvent(
             at.lin, at.omega, window, discount=analysis.discount, tolerance=tolerance

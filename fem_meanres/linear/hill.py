@@ -21,7 +21,7 @@ from fem_meanres.algebra.periodic_matrix import PeriodicMatrix
 from fem_meanres.algebra.scaling import Rates, rates_of
 from fem_meanres.algebra.space import Space
 
-_CACHED_COLUMNS = 8  # multiplied at once; more would no longer stay in the processor's cache
+_CACHED_COLUMNS = 4  # multiplied at once; more would no longer stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)

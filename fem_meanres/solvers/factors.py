@@ -7,8 +7,13 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.lu import LU
+from fem_meanres.algebra.memory import lu_bytes
 from fem_meanres.algebra.periodic_matrix import strong_couplings
+from fem_meanres.errors import ConvergenceError
 from fem_meanres.linear.hill import HillPencil
+from fem_meanres.solvers.patch_factors import PatchFactors, Stage
+
+_FAMILY = 2  # blocks each side of a window that the next of θ + kω₀ and kω₀ − θ is likely to need
 
 
 @dataclass
@@ -16,6 +21,7 @@ class Cache:
     """What the solvers of one pencil share."""
 
     blocks: dict[tuple[str, bool], LU] = field(default_factory=dict)
+    patches: PatchFactors = field(default_factory=PatchFactors)
     couplings: dict[int, Operator] = field(default_factory=dict)
     reach: int = 0
     """The order up to which `couplings` is complete."""
@@ -30,15 +36,28 @@ class Factors:
     pencil: HillPencil
     single: bool
     cache: Cache
+    room: float = 0
+    """The bytes that are to spare, beyond the factors of the window's own blocks."""
 
     def of_whole(self, s: complex) -> Operator:
         """Return the solve with an LU of the whole pencil. The blocks' factors make room for it."""
         self.cache.blocks.clear()
+        self.cache.patches.clear()
         return LU(self.pencil.space.comm, self.pencil.rows(s), self.single).solve
+
+    def of_patch(self, s: complex) -> Stage | None:
+        """Return the solve on the patch, and the patch; or None if there is none to be had."""
+        try:
+            return self.cache.patches.near(self.pencil, s, self.single, self.room)
+        except ConvergenceError:  # a part of a regular matrix may be singular
+            return None
 
     def of_blocks(self, s: complex) -> dict[int, Operator]:
         """Return the solve with each harmonic's diagonal block, and drop all other factors."""
         window, margin, held = self.pencil.window, self.cache.margin, self.cache.blocks
+        one_block = lu_bytes(self.pencil.mean.space.size, self._nonzeros, self.single)
+        if 2 * _FAMILY * one_block < self.room:
+            margin = max(margin, _FAMILY)
         near = range(window.start - margin, window.stop + margin)
         for key in set(held) - {self._key(s, n) for n in near}:
             del held[key]
@@ -55,6 +74,10 @@ class Factors:
         if key not in held:
             held[key] = LU(pencil.space.comm, pencil.mean.rows(rate), self.single)
         return partial(_conjugated, held[key]) if is_mirrored else held[key].solve
+
+    @property
+    def _nonzeros(self) -> int:
+        return int(self.pencil.space.comm.allreduce(self.pencil.mean.jacobian.nnz))
 
     def _rate(self, s: complex, n: int) -> tuple[complex, bool]:
         rate = s + 1j * self.pencil.omega * n

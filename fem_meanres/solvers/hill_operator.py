@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fem_meanres.algebra.gmres import Solution
 from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.periodic_matrix import stacked_sweep
 from fem_meanres.algebra.space import inner
@@ -17,6 +18,7 @@ from fem_meanres.linear.pencils import hill_pencil
 from fem_meanres.linear.phase import PhaseModes, centred
 from fem_meanres.linear.sidebands import farthest, window_of
 from fem_meanres.solvers.checked import CheckedSolver
+from fem_meanres.solvers.effort import TOLERANCE
 from fem_meanres.solvers.factors import Cache, Factors
 from fem_meanres.solvers.policy import Plan, has_room, plan
 from fem_meanres.solvers.solver import Shape
@@ -36,7 +38,7 @@ class HillOperator:
         harmonics: N_h, or a range of n to keep in place of |n| ≤ N_h.
         solver: "gauss-seidel" or "jacobi", the preconditioner of GMRES; "direct", an LU of the
             whole operator; or "auto".
-        tolerance: On the true relative residual of each solve.
+        tolerance: On the true relative residual of each solve; by default 1e-6.
         columns: How many right-hand sides to expect, which guides "auto".
         memory: The gigabytes that each rank may use, if not its share of what is free.
         remove_phase_mode: About a self-sustained flow, solve in the complement of the phase mode.
@@ -49,7 +51,7 @@ class HillOperator:
         harmonics: int | range,
         *,
         solver: str = "auto",
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
         columns: int = 1,
         memory: float | None = None,
         remove_phase_mode: bool = False,
@@ -57,7 +59,8 @@ class HillOperator:
         lin, self.pencil = linearisation, hill_pencil(linearisation, harmonics)
         if not np.isfinite(s):
             raise InputError(f"The frequency must be a finite number, and s is {s}.")
-        self.linearisation, self.s, self.tolerance = lin, complex(s), tolerance
+        self.linearisation, self.s, self.given_tolerance = lin, complex(s), tolerance
+        self.tolerance = tolerance = TOLERANCE if tolerance is None else tolerance
         self.comm, self.space = lin.comm, self.pencil.space
         self.window, self.orders, self.split = (
             self.pencil.window,
@@ -101,7 +104,7 @@ class HillOperator:
         """Return the operator at the same s on another window, with any keywords changed."""
         options: dict[str, Any] = {
             "solver": self.method,
-            "tolerance": self.tolerance,
+            "tolerance": self.given_tolerance,
             "columns": self.columns,
             "memory": self.memory,
             "remove_phase_mode": self.phase is not None,
@@ -132,20 +135,34 @@ class HillOperator:
             [self._solve(batch.astype(complex, copy=False), adjoint) for batch in self.batches(b)]
         )
 
+    @property
+    def last_solution(self) -> Solution:
+        """That of the latest solve for one column, before any phase mode was taken from it."""
+        assert self._solver.last is not None
+        return self._solver.last
+
+    def forget(self) -> None:
+        """Free what the solves so far have kept for later ones."""
+        self._solver.forget()
+
     def batches(self, block: NDArray) -> list[NDArray]:
         """Split a block into as many columns as there is room to solve at once."""
         return np.array_split(block, -(-block.shape[1] // self._solver.plan.batch), axis=1)
 
     def _solve(self, b: NDArray, adjoint: bool) -> NDArray:
         if (phase := self.phase) is None:
-            return self._solver.solve(self.multiply, b, adjoint, self.tolerance)
-
-        def without_poles(x: NDArray, adjoint: bool) -> NDArray:
-            return self.multiply(x, adjoint) + phase.shift(x, adjoint)
-
+            return self._solver.solve(self._solved_with, b, adjoint, self.tolerance)
         b = phase.clean_forcing(b, adjoint)
-        x = self._solver.solve(without_poles, b, adjoint, self.tolerance)
+        x = self._solver.solve(self._solved_with, b, adjoint, self.tolerance)
         return phase.clean_response(x, adjoint)
+
+    @cached_property
+    def _solved_with(self) -> Operator:
+        """The product, with any phase mode's poles moved. It must not keep this object alive."""
+        multiply, phase = partial(self.pencil.multiply, self.s), self.phase
+        if phase is None:
+            return multiply
+        return lambda x, adjoint: multiply(x, adjoint) + phase.shift(x, adjoint)
 
     def invert_diagonal(self, b: NDArray, adjoint: bool = False) -> NDArray:
         """Apply the resolvent of the mean Jacobian to each sideband."""

@@ -10,9 +10,12 @@ from fem_meanres.registry import SOLVERS
 from fem_meanres.solvers.solver import LONE_COLUMN, Shape, Solver
 
 FRUGAL, STURDY = "gauss-seidel", "direct"  # the solvers of last resort, for memory and for failure
+PATCHED = "two-stage"
 _SMALL = 20_000  # unknowns of a Hill pencil that a double-precision LU dispatches at once
 _FOR_FACTORS = 0.7  # of the memory; the rest is for the Krylov vectors
+_FOR_PATCHES = 0.5  # of that; the rest is for the factors of error estimates and wider windows
 _SOLVES_TO_COME = 5  # after an SVD's first, typically
+_MOST_RECYCLED = 100  # vectors; orthogonalising against these takes as long as a sweep
 _SAMPLE_BYTES = 16  # for each entry and block: a product takes J(t) at two instants a sideband
 _KRYLOV_BYTES = 32  # for each entry: a basis vector and its preconditioned twin
 
@@ -26,13 +29,24 @@ class Plan:
     """The Krylov vectors to hold."""
     batch: int
     """The right-hand sides to solve at once."""
+    room: float
+    """The bytes that more factors may take than the solver needs at the least."""
+    is_automatic: bool
     may_go_direct: bool
     patience: float
     """The GMRES steps of one solve beyond which an LU of the whole pencil would be cheaper."""
 
+    @property
+    def recycled(self) -> int:
+        """The Krylov vectors to keep for later solves, each way. An LU of the whole needs none."""
+        return 0 if self.solver.name == STURDY else min(self.capacity // 4, _MOST_RECYCLED)
+
     def sturdier(self) -> "Plan | None":
         """Return what to try if this plan fails."""
-        return replace(self, single=False) if self.single else self._direct()
+        if not self.single:
+            return self._direct()
+        is_patched = self.is_automatic and self.solver.name == PATCHED  # the patch may be at fault
+        return replace(self, solver=SOLVERS[FRUGAL] if is_patched else self.solver, single=False)
 
     def quicker(self, steps: float) -> "Plan | None":
         """Return what to go on with, if a solve that took this many steps was too slow."""
@@ -62,14 +76,18 @@ def plan(comm: MPI.Comm, shape: Shape, method: str, columns: int, memory: float 
     elif is_small(shape):
         solver = SOLVERS[STURDY]
     else:
-        candidates = [SOLVERS[FRUGAL], *filter(fits, SOLVERS.values())]
+        candidates = [SOLVERS[FRUGAL], SOLVERS[PATCHED], *filter(fits, SOLVERS.values())]
         solver = min(candidates, key=lambda candidate: candidate.cost(shape, columns))
     capacity = krylov_capacity(comm, shape.blocks * shape.unknowns, budget)
+    single = not is_small(shape)
+    spare = _FOR_FACTORS * budget * comm.size - solver.memory(shape, single)
     return Plan(
         solver,
-        single=not is_small(shape),
+        single,
         capacity=capacity,
         batch=max(solver.batch(shape, capacity), 1),
+        room=_FOR_PATCHES * max(spare, 0),
+        is_automatic=method == "auto",
         may_go_direct=method == "auto" and fits(SOLVERS[STURDY]),
         patience=_patience(shape),
     )

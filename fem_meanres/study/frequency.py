@@ -68,7 +68,7 @@ class Frequency(Context):
                 return self._on(MeanResolvent, window, columns)
             return self.on_hill(MeanResolvent, columns)
         options: dict[str, Any] = {"discount": analysis.discount, "steps": analysis.steps}
-        options["tolerance"] = min(_MARCHING_SLACK * self.solver.tolerance, _LOOSEST_MARCHING)
+        options["tolerance"] = min(_MARCHING_SLACK * self.solver.fixed_tolerance, _LOOSEST_MARCHING)
         if self.stepper is not None:
             return SteppedResolvent(lin, self.omega, self.stepper, **options)
         return MarchingResolvent(lin, self.omega, **options)

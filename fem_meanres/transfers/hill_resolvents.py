@@ -1,7 +1,7 @@
 """The mean, cross, harmonic and Neumann resolvents: blocks of the inverse Hill operator."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from typing import Any, Self
 
@@ -9,18 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import multiply
-from fem_meanres.algebra.space import norms
+from fem_meanres.algebra.space import inner, norms
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.sidebands import Harmonics
 from fem_meanres.solvers.hill_operator import HillOperator
-from fem_meanres.solvers.policy import STURDY
+from fem_meanres.solvers.policy import STURDY, is_small
 from fem_meanres.transfers.history import History
 from fem_meanres.transfers.resolvent import Resolvent, refuse_pole
 
 _MOST_TERMS = 300
 _FOR_ESTIMATES = 100  # times the tolerance: an adjoint state only weighs errors, to a digit or two
 _LOOSEST = 1e-3  # of that tolerance
+_FOR_CORRECTIONS = 3  # times the direct solve's residual, whose effect is wanted to a digit or two
 
 
 class HillResolvent(Resolvent):
@@ -37,7 +38,7 @@ class HillResolvent(Resolvent):
         *,
         discount: float = 0.0,
         solver: str = "auto",
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
         columns: int = 1,
         memory: float | None = None,
         remove_phase_mode: bool = False,
@@ -79,14 +80,49 @@ class HillResolvent(Resolvent):
     def has_single_factors(self) -> bool:
         return self.hill.plan.single
 
+    @property
+    def may_stop_early(self) -> bool:
+        return self.hill.given_tolerance is None and not is_small(self.hill.shape)
+
+    def loosened(self, factor: float) -> AbstractContextManager[None]:
+        tolerance = self.hill.tolerance
+        return self.solving_to(max(tolerance, min(factor * tolerance, 1e-2)))
+
     @contextmanager
-    def loosened(self, factor: float) -> Iterator[None]:
-        tolerance, residual = self.hill.tolerance, self.effort.residual
-        self.hill.tolerance = max(tolerance, min(factor * tolerance, 1e-2))
+    def solving_to(self, tolerance: float) -> Iterator[None]:
+        before, residual = self.hill.tolerance, self.effort.residual
+        self.hill.tolerance = tolerance
         try:
             yield
         finally:  # no result rests on these solves, so their residuals are not reported
-            self.hill.tolerance, self.effort.residual = tolerance, residual
+            self.hill.tolerance, self.effort.residual = before, residual
+
+    def there_and_back(
+        self, forcing: NDArray, tolerance: float
+    ) -> tuple[NDArray, NDArray, complex]:
+        self._forget_states()
+        with self.solving_to(tolerance):
+            response, direct = self.apply(forcing), self.hill.last_solution
+        with self.solving_to(_FOR_CORRECTIONS * tolerance):
+            pulled, adjoint = (
+                self.apply_adjoint(self.weigh_output(response)),
+                self.hill.last_solution,
+            )
+        self.effort.residual = direct.residual
+        return response, pulled, complex(inner(self.comm, adjoint.x, direct.left)[0, 0])
+
+    def finish(self, bound: float | None) -> None:
+        self.effort.gain_bound = bound
+        if bound is not None:
+            self.hill.forget()
+        else:
+            self.effort.residual = 0.0
+            self._forget_states()
+
+    def _forget_states(self) -> None:
+        """Those of looser solves must not be mixed with the ones to come."""
+        if self._histories:
+            self.keep_states()
 
     def invert(self, b: NDArray, adjoint: bool) -> NDArray:
         rows = self._rows(self.forced if adjoint else self.observed)

@@ -1,8 +1,8 @@
 """What every resolvent shares, and the two that need only one LU."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 
 import numpy as np
@@ -87,10 +87,9 @@ class Resolvent(ABC):
     def _each(self, action: Callable[[NDArray], NDArray], x: NDArray) -> NDArray:
         return np.concatenate([action(part) for part in np.split(x, len(self.forced))])
 
-    @contextmanager
-    def loosened(self, factor: float) -> Iterator[None]:
+    def loosened(self, factor: float) -> AbstractContextManager[None]:
         """Let iterative solves stop at `factor` times their tolerance, for a while."""
-        yield
+        return nullcontext()
 
     def keep_states(self) -> None:
         """From now on remember what is solved for, so that `states` need not solve again."""

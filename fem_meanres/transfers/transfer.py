@@ -1,7 +1,7 @@
 """All that the SVD and the projection see of an operator."""
 
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -48,3 +48,23 @@ class Transfer(Protocol):
 
     def loosened(self, factor: float) -> AbstractContextManager[None]:
         """Let iterative solves stop at `factor` times their tolerance, for a while."""
+
+
+@runtime_checkable
+class Correctable(Transfer, Protocol):
+    """A transfer whose solves may stop early, since it can tell what that does to a gain."""
+
+    @property
+    def may_stop_early(self) -> bool:
+        """Whether that saves time, and the user has asked for no tolerance."""
+
+    def solving_to(self, tolerance: float) -> AbstractContextManager[None]:
+        """Let solves stop at this relative residual, for a while."""
+
+    def there_and_back(
+        self, forcing: NDArray, tolerance: float
+    ) -> tuple[NDArray, NDArray, complex]:
+        """Return about y = R f and RᴴM_y y, and to first order yᴴM_y (R f − y)."""
+
+    def finish(self, bound: float | None) -> None:
+        """Note the bound that the gain has met, or None if it is to be found with tight solves."""

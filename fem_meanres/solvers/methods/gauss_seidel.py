@@ -8,11 +8,10 @@ from fem_meanres.algebra.periodic_matrix import stacked_sweep
 from fem_meanres.linear.hill import HillPencil
 from fem_meanres.registry import SOLVERS
 from fem_meanres.solvers.factors import Factors
-from fem_meanres.solvers.solver import LONE_COLUMN, Shape, Solver
+from fem_meanres.solvers.solver import LONE_COLUMN, LONE_SOLVES, Shape, Solver
 
 _BLOCK_LU = 130  # passes to factorise one block
 _STEPS_PER_BLOCK = 5  # of GMRES: a flow that needs more harmonics also couples them more strongly
-_LONE_SOLVES = 6  # an SVD's solves come one at a time, and it takes about so many
 _SHARED_STEPS_PER_BLOCK = 8  # with their orthogonalisation, for a column among many
 
 
@@ -30,7 +29,7 @@ class GaussSeidel(Solver):
         factorising = shape.blocks * _BLOCK_LU
         lone_solve = _STEPS_PER_BLOCK * shape.blocks * one_sweep * LONE_COLUMN
         shared_solve = _SHARED_STEPS_PER_BLOCK * shape.blocks * one_sweep
-        return factorising + min(columns, _LONE_SOLVES) * lone_solve + columns * shared_solve
+        return factorising + min(columns, LONE_SOLVES) * lone_solve + columns * shared_solve
 
 
 SOLVERS.add(GaussSeidel())

@@ -76,7 +76,7 @@ def plan(comm: MPI.Comm, shape: Shape, method: str, columns: int, memory: float 
     elif is_small(shape):
         solver = SOLVERS[STURDY]
     else:
-        candidates = [SOLVERS[FRUGAL], SOLVERS[PATCHED], *filter(fits, SOLVERS.values())]
+        candidates = [SOLVERS[PATCHED], *filter(fits, SOLVERS.values())]
         solver = min(candidates, key=lambda candidate: candidate.cost(shape, columns))
     capacity = krylov_capacity(comm, shape.blocks * shape.unknowns, budget)
     single = not is_small(shape)

@@ -11,7 +11,6 @@ from fem_meanres.solvers.factors import Factors
 # Costs are rough times on the jet, counted in *passes*: one column's share of a solve for many
 # columns with one block's factors.
 LONE_COLUMN = 7  # passes; reading the factors takes most of the time, however few the columns
-LONE_SOLVES = 6  # an SVD's solves come one at a time, and it takes about so many
 
 
 @dataclass(frozen=True)

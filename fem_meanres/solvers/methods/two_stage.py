@@ -7,8 +7,10 @@ from fem_meanres.linear.hill import HillPencil
 from fem_meanres.registry import SOLVERS
 from fem_meanres.solvers.factors import Factors
 from fem_meanres.solvers.patch import largest_share
-from fem_meanres.solvers.solver import LONE_COLUMN, LONE_SOLVES, Shape, Solver
+from fem_meanres.solvers.solver import LONE_COLUMN, Shape, Solver
 
+_BLOCK_LU = 130  # passes to factorise one block
+_LONE_SOLVES = 6  # an SVD's solves come a few at a time, and it takes about so many
 _THINNESS = (
     0.4  # a patch is narrow, so each unknown costs its LU this much of what the whole's does
 )
@@ -39,11 +41,11 @@ class TwoStage(Solver):
 
     def cost(self, shape: Shape, columns: int) -> float:
         share = _TYPICAL_SHARE * largest_share(shape.blocks)
-        factorising = SOLVERS["gauss-seidel"].cost(shape, columns=0)
+        factorising = shape.blocks * _BLOCK_LU
         factorising += share * _THINNESS * SOLVERS["direct"].cost(shape, columns=0)
         lone_solve = _STEPS * shape.blocks * LONE_COLUMN
         shared_solve = _STEPS * shape.blocks * _PASSES_PER_BLOCK
-        return factorising + min(columns, LONE_SOLVES) * lone_solve + columns * shared_solve
+        return factorising + min(columns, _LONE_SOLVES) * lone_solve + columns * shared_solve
 
 
 SOLVERS.add(TwoStage())

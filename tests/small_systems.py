@@ -147,6 +147,18 @@ def plain_matrices(omega, J):
     return Matrices(omega, J, *[np.eye(len(J[0]))] * 5)
 
 
+def wavy_channel(size=60, depth=1.5, real=True):
+    """Return advection and diffusion along a line, at a speed that pulses over a short stretch."""
+    slope = (np.eye(size, k=1) - np.eye(size, k=-1)) / 2
+    curvature = np.eye(size, k=1) - 2 * np.eye(size) + np.eye(size, k=-1)
+    place = np.arange(size) / size
+    pulse = (depth * place * (abs(place - 0.5) < 0.095))[:, None] * slope
+    model = plain_matrices(0.5, {0: 0.3 * curvature - slope, 1: pulse * np.exp(0.3j)})
+    if not real:
+        model.J[-1], model.real = 0.8j * pulse, False
+    return model
+
+
 def mathieu(depth=0.4):
     """Return ẍ + 0.1ẋ + (1 − depth · cos 2t) x = 0."""
     mean, first = np.array([[0, 1], [-1, -0.1]]), np.array([[0, 0], [depth / 2, 0]])

@@ -4,8 +4,8 @@ from scipy import sparse
 from small_systems import COMM, error, gaussian
 
 from fem_meanres import ConvergenceError
-from fem_meanres.algebra import lu
-from fem_meanres.algebra.gmres import gmres
+from fem_meanres.algebra import lu, products
+from fem_meanres.algebra.gmres import Gmres, gmres
 from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.lu import LU, PETSc
 from fem_meanres.algebra.matrices import on_one_pattern
@@ -59,6 +59,48 @@ def test_gmres_restarts():
     x, found = solved(A, b, capacity=12)
     assert found.iterations > 24
     assert error(A @ x, b) < 1e-10
+
+
+def test_gmres_remembers_the_few_directions_that_held_it_up():
+    rng, space = np.random.default_rng(0), Space.split(COMM, 200)
+    A = (
+        np.eye(200)
+        + gaussian(rng, 200, 12) @ gaussian(rng, 12, 200)
+        + 1e-5 * gaussian(rng, 200, 200)
+    )
+    steps = {}
+    for recycled in (0, 40):
+        solver = Gmres(
+            COMM, lambda x: space.take(A @ space.gather(x)), np.copy, 100, recycled, True
+        )
+        for b in gaussian(rng, 3, 200, 1):
+            found = solver.solve(space.take(b), 1e-8)
+            assert error(A @ space.gather(found.x), b) < 1e-8
+        steps[recycled] = found.iterations
+    assert steps[40] < steps[0] / 3
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize("real", [True, False])
+def test_compiled_products(real, adjoint, monkeypatch):
+    monkeypatch.setattr(products, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(products, "_by_scipy", None)
+    rng, space = np.random.default_rng(0), Space.split(COMM, 31)
+    A = gaussian(rng, 31, 31, real=real) * (rng.random((31, 31)) < 0.1)
+    times = multiplier(COMM, sparse.csr_array(A)[space.labels])
+    for columns in range(1, 10):
+        x = np.asfortranarray(gaussian(rng, 31, columns))
+        found = space.gather(times(space.take(x), adjoint))
+        assert error(found, (A.conj().T if adjoint else A) @ x) < 1e-14
+
+
+def test_products_do_without_a_compiler(monkeypatch, caplog):
+    monkeypatch.setattr(products, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(products, "_kernel", products._kernel.__wrapped__)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    A, x = problem(0)
+    assert error(products.product(sparse.csr_array(A), x, False), A @ x) < 1e-14
+    assert "Set CC" in caplog.text
 
 
 def test_gmres_takes_one_step_with_the_exact_inverse():

@@ -11,7 +11,7 @@ from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply
 from fem_meanres.solvers import policy
 
-SOLVERS = ["gauss-seidel", "jacobi", "direct"]
+SOLVERS = ["two-stage", "gauss-seidel", "jacobi", "direct"]
 S = 0.1 + 0.6j
 
 

@@ -104,7 +104,7 @@ def operators(lin, omega, solver="auto", tolerance=1e-6):
     st.booleans(),
     st.sampled_from([0, 3]),
     st.sampled_from([0, 2, 8]),
-    st.sampled_from(["gauss-seidel", "jacobi", "direct"]),
+    st.sampled_from(["two-stage", "gauss-seidel", "jacobi", "direct"]),
 )
 def test_gains_are_those_of_dense_algebra_in_any_units(seed, real, constraints, decades, solver):
     model = random_matrices(seed, 16, 14, 9, real, constraints=constraints)
@@ -116,8 +116,11 @@ def test_gains_are_those_of_dense_algebra_in_any_units(seed, real, constraints, 
         "harmonic": model.harmonic_resolvent(s, N),
         "neumann": model.resolvent(s, N),
     }
+    given = 1e-6 if seed % 2 else None  # without a tolerance, the solves stop early
     with mock.patch.object(policy, "_SMALL", 0):  # single-precision factors, as for a large flow
-        for kind, resolvent in operators(other.linearisation(), clock * OMEGA, solver).items():
+        for kind, resolvent in operators(
+            other.linearisation(), clock * OMEGA, solver, given
+        ).items():
             expected = model.gains(dense[kind])[0]
             assert fm.svd(resolvent).gains[0] == pytest.approx(expected, rel=1e-4), kind
 

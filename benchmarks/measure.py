@@ -15,22 +15,28 @@ import fem_meanres as fm
 from mpi4py import MPI
 
 from fem_meanres.study.sharing import share
+from fem_meanres.study.tasks import family
 
 FLOWS = Path(__file__).parent.parent / "build" / "bench"
-SWEEP = [0.25, 0.75, 1.25, 1.75, 0.5, 1.5, 1.0, 2.0]  # in the order that a run takes them
+SWEEP = [k / 4 for k in range(1, 9)]
+CURVE = [k / 20 for k in range(2, 41)]
 # The case, N_h and the values of ω/ω₀.
 WORK = {
     "projection": ("jet-weak", 2, [0.5]),
     "sweep": ("jet-weak", 2, SWEEP),
+    "curve": ("jet-weak", 2, CURVE),
     "strong": ("jet-strong", 5, [0.5]),
     "weak": ("jet-weak", 2, [0.5]),
 }
 DIMENSION = 60
+PROJECTION_TOLERANCE = 1e-2  # it has no adjoint to stop by, so it is given the baseline's
 
 
 def ours(work, lin, omega, harmonics):
     if work == "projection":
-        resolvent = fm.MeanResolvent(lin, omega, harmonics, columns=DIMENSION)
+        resolvent = fm.MeanResolvent(
+            lin, omega, harmonics, columns=DIMENSION, tolerance=PROJECTION_TOLERANCE
+        )
         gain = fm.project(resolvent, DIMENSION).gains[0]
     else:
         resolvent = fm.MeanResolvent(lin, omega, harmonics)
@@ -39,11 +45,12 @@ def ours(work, lin, omega, harmonics):
 
 
 def published(work, lin, omega, harmonics):
-    from published import Published
+    from published import SETTINGS, Published
 
-    method = Published(lin, omega, harmonics)
+    method = Published(lin, omega, harmonics, SETTINGS[work])
     if work == "projection":
-        gain = method.projected_gain(fm.svd(fm.MeanFlowResolvent(lin, omega), DIMENSION).forcings)
+        basis = fm.svd(fm.MeanFlowResolvent(lin, omega), DIMENSION).forcings
+        gain = method.projected_gain(basis, MPI.COMM_WORLD)
     else:
         gain = method.leading_gain()
     method.ksp.destroy()
@@ -59,7 +66,10 @@ def resolvent4py(work, lin, omega, harmonics):
 def main(work, method, size):
     world, (case, harmonics, ratios) = MPI.COMM_WORLD, WORK[work]
     # As in a run: the ranks share the frequencies if there are enough, and the mesh if not.
-    group = world.Split(world.rank if len(ratios) >= world.size else 0)
+    # The published projection does better still to share its columns.
+    by_columns = (work, method) == ("projection", "published")
+    group = world.Split(world.rank if len(ratios) >= world.size or by_columns else 0)
+    ratios = sorted(ratios, key=family)
     jet = fm.solve(
         case, {"mesh.size": float(size)}, out=FLOWS, comm=world if method == "prepare" else group
     )
@@ -72,7 +82,7 @@ def main(work, method, size):
     world.Barrier()
     start = time.perf_counter()
     outcomes = share(
-        world,
+        group if by_columns else world,
         group,
         ratios,
         lambda ratio: compute(work, lin, ratio * lin.omega, harmonics),
@@ -89,7 +99,7 @@ def main(work, method, size):
         "ranks": world.size,
         "seconds": seconds,
         "gigabytes": world.allreduce(peak),
-        "gains": gains,
+        "gains": dict(zip(ratios, gains, strict=True)),
         "solves": sum(solves),
         "iterations": sum(iterations),
     }

@@ -2,9 +2,11 @@
 
 Krylov–Schur runs over GMRES on the Hill nest matrix, preconditioned by block Jacobi with a MUMPS
 LU for each block, one right-hand side at a time. Its settings are as kind as we know how to make
-them: GMRES never restarts, every tolerance is the package's own, the gain comes from the responses
-already computed, and Krylov–Schur tests for convergence after 4 vectors, not its default 16.
+them: GMRES never restarts, the gain comes from the responses already computed, and `SETTINGS` are
+the loosest that were found to keep the gains within 1e-4.
 """
+
+from dataclasses import dataclass
 
 import fem_meanres as fm
 
@@ -13,7 +15,22 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-FORWARD, ADJOINT, EIGEN = 1e-6, 1e-4, 1e-3
+
+@dataclass(frozen=True)
+class Settings:
+    forward: float
+    """GMRES's tolerance, as `adjoint` is."""
+    adjoint: float = 0.1
+    eigen: float = 0.03
+    vectors: int = 4
+    """After so many Krylov–Schur tests for convergence. Its default is 16."""
+
+
+SETTINGS = {
+    "sweep": Settings(1e-4),
+    "strong": Settings(1e-2, vectors=2),
+    "projection": Settings(1e-2),
+}
 
 
 def use_mumps(ksp):
@@ -23,8 +40,8 @@ def use_mumps(ksp):
 
 
 class Published:
-    def __init__(self, lin, omega, harmonics):
-        self.lin, self.iterations, self.solves = lin, 0, 0
+    def __init__(self, lin, omega, harmonics, settings):
+        self.lin, self.settings, self.iterations, self.solves = lin, settings, 0, 0
         self.forcings, self.responses = [], []
         hill = fm.HillOperator(lin, 1j * omega, harmonics).matrix
         blocks = hill.getNestISs()[0]
@@ -50,7 +67,8 @@ class Published:
         place = self.b.getSubVector(self.centre)
         place.array[:] = rhs.array_r.conj() if adjoint else rhs.array_r
         self.b.restoreSubVector(self.centre, place)
-        self.ksp.setTolerances(rtol=ADJOINT if adjoint else FORWARD, divtol=1e30)
+        tolerance = self.settings.adjoint if adjoint else self.settings.forward
+        self.ksp.setTolerances(rtol=tolerance, divtol=1e30)
         (self.ksp.solveTranspose if adjoint else self.ksp.solve)(self.b, self.x)
         self.iterations += self.ksp.getIterationNumber()
         self.solves += 1
@@ -85,8 +103,8 @@ class Published:
         normal = PETSc.Mat().createPython(weight.getSizes(), self, comm=self.lin.comm).setUp()
         eps.setOperators(normal, weight)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setDimensions(1, 4)
-        eps.setTolerances(EIGEN, 100)
+        eps.setDimensions(1, self.settings.vectors)
+        eps.setTolerances(self.settings.eigen, 100)
         eps.setPurify(False)
         use_mumps(eps.getST().getKSP())
         eps.solve()
@@ -95,9 +113,17 @@ class Published:
         eps.destroy()
         return self.best_gain()
 
-    def projected_gain(self, basis):
+    def projected_gain(self, basis, world):
+        """Each rank holds the whole mesh, and solves for its share of the basis."""
         f = self.lin.input.createVecRight()
-        for column in basis.T:
+        for column in basis.T[world.rank :: world.size]:
             f.array[:] = column
             self.response(f)
+        for vectors in (self.forcings, self.responses):
+            shares = world.allgather([vector.array for vector in vectors])
+            vectors[:] = [
+                PETSc.Vec().createWithArray(array, comm=self.lin.comm)
+                for share in shares
+                for array in share
+            ]
         return self.best_gain()

@@ -17,13 +17,16 @@ AGREEMENT = 1e-4
 
 # The work, the baseline's method and ranks, our ranks, what is compared, and the target ratio.
 ROWS = {
-    "projection_vs_published": ("projection", "published", 2, 2, "seconds", 10),
-    "sweep_vs_published": ("sweep", "published", 2, 2, "seconds", 5),
-    "strong_vs_published": ("strong", "published", 2, 2, "seconds", 4),
-    "time_vs_resolvent4py": ("weak", "resolvent4py", 1, 1, "seconds", 4),
-    "memory_vs_resolvent4py": ("weak", "resolvent4py", 1, 1, "gigabytes", 3),
-    "two_ranks_vs_one": ("sweep", "ours", 1, 2, "seconds", 1.7),
+    "curve_vs_published": ("curve", "published", 2, 2, "seconds", 15),
+    "sweep_vs_published": ("sweep", "published", 2, 2, "seconds", 10),
+    "strong_vs_published": ("strong", "published", 2, 2, "seconds", 12),
+    "projection_vs_published": ("projection", "published", 2, 2, "seconds", 12),
+    "time_vs_resolvent4py": ("weak", "resolvent4py", 1, 1, "seconds", 7),
+    "memory_vs_resolvent4py": ("weak", "resolvent4py", 1, 1, "gigabytes", 5),
+    "two_ranks_vs_one": ("sweep", "ours", 1, 2, "seconds", 1.8),
 }
+# The baseline shares nothing between frequencies, so it is timed on some of them, and scaled.
+SUBSETS = {"curve": "sweep"}
 
 
 @cache
@@ -55,10 +58,9 @@ def main():
         work, method, their_ranks, our_ranks, quantity, target = ROWS[key]
         measure("strong" if work == "strong" else "weak", "prepare", 2, options.size)
         ours = measure(work, "ours", our_ranks, options.size)
-        theirs = measure(work, method, their_ranks, options.size)
-        difference = max(
-            abs(a / b - 1) for a, b in zip(ours["gains"], theirs["gains"], strict=True)
-        )
+        theirs = measure(SUBSETS.get(work, work), method, their_ranks, options.size)
+        theirs = theirs | {"seconds": theirs["seconds"] * len(ours["gains"]) / len(theirs["gains"])}
+        difference = max(abs(ours["gains"][at] / gain - 1) for at, gain in theirs["gains"].items())
         if not difference < AGREEMENT:
             sys.exit(f"{key}: the gains differ by {difference:.1e}: {ours} against {theirs}")
         ratio, unit = theirs[quantity] / ours[quantity], "s" if quantity == "seconds" else "GB"

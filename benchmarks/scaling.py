@@ -1,9 +1,10 @@
-"""How time and memory grow, and where the time goes: `scaling.py mesh|bars|sweep|profile`.
+"""How time and memory grow, and where the time goes: `scaling.py mesh|bars|sweep|profile|steps`.
 
 mesh     jet-weak from mesh to gain on two ranks, at the paper's size and at a tenth of it
 bars     built-in cases on two ranks, with and without the error bars and the stability check
 sweep    the resident memory after each of 50 frequencies, on one rank and a coarse mesh
 profile  one leading gain and one projection on one rank, against their bare LU work
+steps    the GMRES steps of one solve on four flows, by each iterative solver
 """
 
 import argparse
@@ -13,6 +14,7 @@ import pstats
 import shutil
 import sys
 import time
+import timeit
 from pathlib import Path
 
 import psutil
@@ -28,7 +30,7 @@ PARTS = {
     "LU factorisations": ("lu.py", "__init__"),
     "LU solves": ("lu.py", "solve"),
     "products with the Hill operator": ("hill.py", "multiply"),
-    "orthogonalisation": ("gmres.py", "_absorb"),
+    "orthogonalisation": ("krylov.py", "_absorb"),
 }
 
 
@@ -102,11 +104,43 @@ def profile():
         print(f"{name}: {stats.total_tt:.1f} s, {resolvent.effort}")
         for part, function in PARTS.items():
             print(f"  {part}: {spent[function]:.1f} s")
+        if columns == 1:
+            print(
+                f"  one block's solve for four columns, each sideband: {bare_sweep(resolvent):.2f} s"
+            )
+
+
+def bare_sweep(resolvent):
+    """Return the seconds of one batched LU solve for each sideband."""
+    hill, b = resolvent.hill, resolvent.linearisation.states.random(4, seed=0)
+    blocks = [hill.block(n, single=True) for n in hill.window]
+    return min(timeit.repeat(lambda: [solve(b, False) for solve in blocks], number=1))
+
+
+def steps():
+    from bar_flows import STEP
+
+    import fem_meanres as fm
+
+    flows = {
+        "weak jet": ("jet-weak", {}, 2),
+        "strong jet": ("jet-strong", {"mesh.size": 1.5}, 5),
+        "cylinder wake": ("cylinder-wake", {}, 3),
+        "pulsed step": (STEP, {"mesh.size": 0.3, "base_flow.harmonics": 6}, 4),
+    }
+    for name, (case, settings, harmonics) in flows.items():
+        lin = fm.solve(case, settings, out=BUILD / "bench").linearise(harmonics)
+        forcing = fm.svd(fm.MeanFlowResolvent(lin, lin.omega / 2)).forcings
+        print(f"{name}: {lin.states.size:,} unknowns, N_h = {harmonics}")
+        for solver in ("gauss-seidel", "two-stage"):
+            resolvent = fm.MeanResolvent(lin, lin.omega / 2, harmonics, solver=solver)
+            resolvent.apply(forcing)
+            print(f"  {solver}: {resolvent.effort.iterations} steps", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=["mesh", "bars", "sweep", "profile"])
+    parser.add_argument("what", choices=["mesh", "bars", "sweep", "profile", "steps"])
     globals()[parser.parse_args().what]()

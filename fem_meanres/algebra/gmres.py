@@ -80,7 +80,8 @@ class Gmres:
         space, self._space = self._space, None  # a cycle that raises leaves no space half built
         least = self._recycled + 4 * r.shape[1]
         if space is None or space.capacity < least:
-            stored = np.complex64 if self._single else r.dtype
+            single = np.complex64 if np.iscomplexobj(r) else np.float32
+            stored = single if self._single else r.dtype
             space = KrylovSpace(self._comm, len(r), max(self._capacity, least), r.dtype, stored)
         before = space.used
         x = space.minimise(self._operator, self._preconditioner, r, tolerance)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_meanres.algebra.matrices import Rows, to_petsc
+from fem_meanres.algebra.memory import give_back
 from fem_meanres.algebra.options import LU_PREFIX, defaults
 from fem_meanres.errors import ConvergenceError
 
@@ -13,6 +14,7 @@ from fem_meanres.errors import ConvergenceError
 _WORKSPACE_ERRORS = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
 _ALLOCATION_ERRORS = frozenset({-5, -7, -13, -19})
 _WORKSPACE_MARGINS = (25, 100, 400, 1600)  # percent, in the order tried
+_LARGE = 2_000_000  # entries on a rank; below this, taking memory anew costs more than it frees
 _AMF = 2  # on two-dimensional meshes this ordering leaves less fill than METIS, and is quicker
 _AMD = 0  # as good for degree 3 and more, where AMF can leave three times the fill on triangles
 
@@ -35,6 +37,8 @@ class LU:
     ) -> None:
         self.comm = comm
         PETSc.garbage_cleanup(comm)  # on several ranks, factors that were dropped live until this
+        if rows.nnz > _LARGE:
+            give_back()
         matrix = to_petsc(comm, rows)
         self._sizes = matrix.getSizes()[0]
         options: dict[str, object] = {"mat_mumps_icntl_7": _AMD if high_degree else _AMF}
@@ -67,6 +71,7 @@ class LU:
         stand_in = PETSc.Mat().createConstantDiagonal(matrix.getSizes(), 1, comm=self.comm)
         self._ksp.getPC().setReusePreconditioner(True)
         self._ksp.setOperators(stand_in)
+        matrix.destroy()
 
     def _status(self) -> int:
         """Return MUMPS's INFOG(1)."""

@@ -1,6 +1,7 @@
 """Move between PETSc matrices and *rows*: a SciPy array of a rank's rows, with global columns."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 from mpi4py import MPI
@@ -70,7 +71,9 @@ def on_one_pattern(matrices: Sequence[Rows]) -> list[Rows]:
 
 def with_values(pattern: Rows, values: NDArray) -> Rows:
     """Return a matrix with these values that shares the index arrays of `pattern`."""
-    return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+    matrix = copy(pattern)  # SciPy's constructor would copy values that are part of a larger array
+    matrix.data = values
+    return matrix
 
 
 def restricted(comm: MPI.Comm, matrix: Rows, kept: NDArray[np.bool_]) -> Rows:

@@ -1,5 +1,6 @@
 """How much memory there is, and how much the solvers need."""
 
+import ctypes
 import os
 import re
 
@@ -20,6 +21,12 @@ def available(comm: MPI.Comm) -> float:
     """Return the bytes that each rank may still take, if the job's ranks share their machine."""
     free = min(float(psutil.virtual_memory().available), headroom())
     return float(comm.allreduce(free / _ranks_on_this_machine(comm), MPI.MIN))
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps it, in holes too small for an LU to use."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _ranks_on_this_machine(comm: MPI.Comm) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.gmres import gmres
+from fem_meanres.algebra.gmres import Gmres
 from fem_meanres.algebra.halo import Operator, multiplier
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.memory import krylov_capacity
@@ -16,10 +16,12 @@ from fem_meanres.algebra.space import inner, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root
 from fem_meanres.baseflow.steady import term_size
+from fem_meanres.errors import ConvergenceError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
 
 _STALE = 0.02  # the relative change of the mean flow at which the factors are renewed
+_LARGE = 50_000  # unknowns, from which memory is dear enough to try single precision throughout
 
 
 class Balance:
@@ -41,6 +43,7 @@ class Balance:
         self.start = self._pack(coefficients, start.omega)
         self._factors: dict[int, Operator] = {}
         self._factored_at = start.mean
+        self._is_frugal = system.space.size > _LARGE
         self._size = term_size(
             system.space, system.jacobian(start.mean, 0), abs(coefficients).sum(0)
         )
@@ -89,6 +92,11 @@ class Balance:
 
     def correction(self, x: NDArray, residual: NDArray, accuracy: float) -> NDArray:
         """Solve for the Newton step by GMRES, with the exact Jacobian at every sample."""
+        while (step := self._tried_correction(x, residual, accuracy)) is None:
+            say(self.comm, "   again, with the mean's block in double precision", logging.DEBUG)
+        return step
+
+    def _tried_correction(self, x: NDArray, residual: NDArray, accuracy: float) -> NDArray | None:
         coefficients, omega = self._unpack(x)
         states = self._states(coefficients, omega)
         jacobian = PeriodicMatrix.from_samples(
@@ -117,7 +125,14 @@ class Balance:
             return self._pack(delta - delta_omega * border, delta_omega)[:, None]
 
         capacity = krylov_capacity(self.comm, len(self._orders) * self.system.space.size)
-        step = gmres(self.comm, operator, preconditioner, -residual[:, None], accuracy, capacity)
+        solver = Gmres(self.comm, operator, preconditioner, capacity, single=self._is_frugal)
+        try:
+            step = solver.solve(-residual[:, None], accuracy)
+        except ConvergenceError:
+            if not self._is_frugal:
+                raise
+            self._is_frugal, self._factors = False, {}
+            return None
         say(self.comm, f"   {step.iterations} GMRES steps", logging.DEBUG)
         self._size = term_size(self.system.space, jacobian.coefficient(0), abs(coefficients).sum(0))
         return step.x[:, 0]
@@ -139,8 +154,8 @@ class Balance:
         self._factors, self._factored_at = {}, mean.copy()
         pencil = SteadyPencil(self.system.space, self.system.mass, jacobian.coefficient(0))
         for n in range(len(self._orders)):
-            # The mean's block is the worst conditioned, so it alone is kept in double precision.
-            self._factors[n] = LU(self.comm, pencil.rows(1j * n * omega), single=n > 0).solve
+            single = n > 0 or self._is_frugal  # the mean's block is the worst conditioned
+            self._factors[n] = LU(self.comm, pencil.rows(1j * n * omega), single).solve
 
 
 def imbalance(system: System, flow: BaseFlow) -> NDArray:

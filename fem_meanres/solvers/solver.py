@@ -11,6 +11,7 @@ from fem_meanres.solvers.factors import Factors
 # Costs are rough times on the jet, counted in *passes*: one column's share of a solve for many
 # columns with one block's factors.
 LONE_COLUMN = 7  # passes; reading the factors takes most of the time, however few the columns
+_WIDEST = 20  # columns; more no longer fit the cache, and later ones reuse what these have found
 
 
 @dataclass(frozen=True)
@@ -43,4 +44,4 @@ class Solver(Protocol):
     def batch(self, shape: Shape, capacity: int) -> int:
         """Return how many columns to solve at once, with room for so many Krylov vectors."""
         first, each_further = 9, 2.5  # the vectors that a column takes for each harmonic
-        return int((capacity / shape.blocks - first) / each_further)
+        return min(int((capacity / shape.blocks - first) / each_further), _WIDEST)

@@ -62,9 +62,13 @@ def numerics(solver: Solver) -> dict[str, Any]:
     return solver.model_dump(exclude={"memory", "ranks_per_frequency"})
 
 
+def family(ratio: float) -> float:
+    """Return what the values of ω/ω₀ that share their LU factors have in common, to sort them by."""
+    return -round(abs(ratio - round(ratio)), _RATIO_DIGITS)
+
+
 def _order(task: Task) -> tuple[float, float]:
-    ratio = task.omega_ratio or 0
-    return -round(abs(ratio - round(ratio)), _RATIO_DIGITS), task.omega or 0
+    return family(task.omega_ratio or 0), task.omega or 0
 
 
 def _keys_of(kind: Kind) -> set[str]:

@@ -105,9 +105,7 @@ def profile():
         for part, function in PARTS.items():
             print(f"  {part}: {spent[function]:.1f} s")
         if columns == 1:
-            print(
-                f"  one block's solve for four columns, each sideband: {bare_sweep(resolvent):.2f} s"
-            )
+            print(f"  one batched LU solve per sideband: {bare_sweep(resolvent):.2f} s")
 
 
 def bare_sweep(resolvent):

@@ -62,8 +62,8 @@ def factor_entries(unknowns: float, nonzeros: float) -> float:
 def lu_bytes(unknowns: float, nonzeros: float, single: bool) -> float:
     """Estimate the memory of one LU."""
     per_entry = 10 if single else 20  # a complex number, and a quarter more for MUMPS's workspace
-    # MUMPS keeps the matrix with its indices, and in double precision so does PETSc.
-    copies = (16 if single else 36) * nonzeros
+    # The matrix is kept with its indices, for MUMPS; in double precision for PETSc too.
+    copies = (24 if single else 36) * nonzeros
     return factor_entries(unknowns, nonzeros) * per_entry + copies
 
 

@@ -51,7 +51,8 @@ class CheckedSolver:
     def _gmres(self, operator: Operator, adjoint: bool) -> BalancedGmres:
         pencil, plan = self._pencil, self.plan
         if self._prepared is None:
-            factors = Factors(pencil, plan.single, self._cache, plan.room)
+            room = max(plan.room - self._cache.reserved, 0)
+            factors = Factors(pencil, plan.single, self._cache, room)
             self._prepared = plan.solver.prepare(pencil, self._s, factors)
         if (operator, adjoint) not in self._solvers:
             self._solvers[operator, adjoint] = BalancedGmres(

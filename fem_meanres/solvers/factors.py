@@ -11,6 +11,7 @@ from fem_meanres.algebra.memory import lu_bytes
 from fem_meanres.algebra.periodic_matrix import strong_couplings
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.linear.hill import HillPencil
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.solvers.patch_factors import PatchFactors, Stage
 
 _FAMILY = 2  # blocks each side of a window that the next of θ + kω₀ and kω₀ − θ is likely to need
@@ -25,8 +26,14 @@ class Cache:
     couplings: dict[int, Operator] = field(default_factory=dict)
     reach: int = 0
     """The order up to which `couplings` is complete."""
+    reserved: float = 0
+    """The bytes that factors which only save time must leave for other work."""
     margin: int = 0
     """How many sidebands beyond a window keep their factors, for an estimate or a wider window."""
+
+
+def cache_of(lin: Linearisation) -> Cache:
+    return lin.remembered("factors", None, Cache)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from fem_meanres.linear.phase import PhaseModes, centred
 from fem_meanres.linear.sidebands import farthest, window_of
 from fem_meanres.solvers.checked import CheckedSolver
 from fem_meanres.solvers.effort import TOLERANCE
-from fem_meanres.solvers.factors import Cache, Factors
+from fem_meanres.solvers.factors import Factors, cache_of
 from fem_meanres.solvers.policy import Plan, has_room, plan
 from fem_meanres.solvers.solver import Shape
 
@@ -69,7 +69,7 @@ class HillOperator:
         )
         self.harmonics = farthest(self.window)
         self.shape = Shape(lin.states.size, lin.jacobians[0].getInfo()["nz_used"], len(self.orders))
-        self._cache = lin.remembered("factors", None, Cache)
+        self._cache = cache_of(lin)
         chosen = plan(self.comm, self.shape, solver, columns, memory)
         self._solver = CheckedSolver(self.pencil, self.s, chosen, self._cache)
         self.effort, self.method, self.columns, self.memory = (
@@ -98,7 +98,7 @@ class HillOperator:
     def has_room(self, more: int) -> bool:
         """Return whether there is the memory for so many more sidebands."""
         wider = replace(self.shape, blocks=len(self.window) + more)
-        return has_room(self.comm, wider, self.memory, len(self._cache.blocks))
+        return has_room(self.comm, wider, self.memory, self._cache)
 
     def on(self, window: range, **changes: Any) -> "HillOperator":
         """Return the operator at the same s on another window, with any keywords changed."""

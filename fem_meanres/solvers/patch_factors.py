@@ -30,12 +30,19 @@ class PatchFactors:
 
     def __init__(self) -> None:
         self._held: list[_Factorised] = []
+        self._empty: set[int] = set()  # the widths of window whose patch is
+
+    @property
+    def bytes(self) -> float:
+        return sum(held.patch.bytes for held in self._held)
 
     def clear(self) -> None:
         self._held.clear()
 
     def near(self, pencil: HillPencil, s: complex, single: bool, room: float) -> Stage | None:
         """Return the solve on the pencil's patch at s or near it, unless the patch is empty."""
+        if len(pencil.window) in self._empty:
+            return None
         lowest, highest = pencil.sidebands(s)[[0, -1]]
         # A real system's pencil is the conjugate of that on the mirrored sidebands.
         is_mirrored = pencil.real and (lowest + highest).imag < 0
@@ -51,6 +58,7 @@ class PatchFactors:
         else:
             patch = nearest.patch if nearest else Patch(pencil, room, single)
             if not patch.size:
+                self._empty.add(patch.blocks)
                 return None
             del alike, nearest
             self._make_room(room)
@@ -60,10 +68,7 @@ class PatchFactors:
         return partial(_mirrored, pencil, solve) if is_mirrored else solve, nearest.patch
 
     def _make_room(self, room: float) -> None:
-        while self._held and (
-            len(self._held) >= _MOST
-            or sum(held.patch.bytes for held in self._held) > _FOR_EARLIER * room
-        ):
+        while len(self._held) >= _MOST or self.bytes > _FOR_EARLIER * room:
             del self._held[0]
 
 

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from fem_meanres.algebra.memory import GB, available, krylov_capacity
 from fem_meanres.errors import InputError
 from fem_meanres.registry import SOLVERS
+from fem_meanres.solvers.factors import Cache
 from fem_meanres.solvers.solver import LONE_COLUMN, Shape, Solver
 
 FRUGAL, STURDY = "gauss-seidel", "direct"  # the solvers of last resort, for memory and for failure
@@ -97,8 +98,8 @@ def is_small(shape: Shape) -> bool:
     return shape.blocks * shape.unknowns <= _SMALL
 
 
-def has_room(comm: MPI.Comm, shape: Shape, memory: float | None, held: int) -> bool:
-    """Return whether the frugal solver fits, given that `held` blocks are factorised already."""
+def has_room(comm: MPI.Comm, shape: Shape, memory: float | None, cache: Cache) -> bool:
+    """Return whether the frugal solver fits, in place of the factors that are held."""
     one_block = SOLVERS[FRUGAL].memory(replace(shape, blocks=1), single=True)
     # The blocks just outside the window are factorised too, to estimate its error.
     needed = (shape.blocks + 2) * one_block + shape.blocks * _SAMPLE_BYTES * shape.nonzeros
@@ -106,7 +107,8 @@ def has_room(comm: MPI.Comm, shape: Shape, memory: float | None, held: int) -> b
     needed += krylov_capacity(comm, entries, memory=0) * _KRYLOV_BYTES * entries
     if memory is not None:
         return needed <= memory * GB * comm.size
-    return needed - held * one_block <= available(comm) * comm.size
+    held = len(cache.blocks) * one_block + cache.patches.bytes
+    return needed - held <= available(comm) * comm.size
 
 
 def _patience(shape: Shape) -> float:

@@ -2,7 +2,6 @@
 
 import gc
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +16,22 @@ from fem_meanres.errors import InputError
 from fem_meanres.estimates.flow_harmonics import FlowHarmonicsGauge
 from fem_meanres.estimates.gauge import Gauge
 from fem_meanres.estimates.mesh_gauge import MeshGauge
+from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.parallel import group_of, on_root
 from fem_meanres.results.paths import without_folders
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
+from fem_meanres.solvers.factors import cache_of
 from fem_meanres.study.base_flows import BaseFlows, flow_of, flow_record
 from fem_meanres.study.linearising import linearised
 from fem_meanres.study.pipeline import Copy, Model, carry_out
 from fem_meanres.study.refusals import check_counts, check_offer
-from fem_meanres.study.sizing import holds_mesh_estimate, ranks_per_frequency, size_of
+from fem_meanres.study.sizing import (
+    holds_mesh_estimate,
+    mesh_estimate_memory,
+    ranks_per_frequency,
+    size_of,
+)
 from fem_meanres.study.tasks import numerics, tasks_of
 from fem_meanres.study.viewer import Viewer, describe_flow
 
@@ -128,7 +134,12 @@ class CaseModel(Model):
         if flow.omega:
             is_by_ratio = bool(self.analysis.omega_ratios)
             gauges.insert(0, FlowHarmonicsGauge(system, perturbations, flow, is_by_ratio))
-        linearise = partial(linearised, perturbations, flow, self.analysis)
+
+        def linearise() -> Linearisation:
+            lin = linearised(perturbations, flow, self.analysis)
+            cache_of(lin).reserved = mesh_estimate_memory(self._setting) * self._has_room
+            return lin
+
         return Copy(group, linearise, viewer, None, gauges, (perturbations, flow))
 
     def summary(self, flow: dict[str, Any]) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def numerics(solver: Solver) -> dict[str, Any]:
 
 
 def family(ratio: float) -> float:
-    """Return what the values of ω/ω₀ that share their LU factors have in common, to sort them by."""
+    """Return a key that sorts together the values of ω/ω₀ which share their LU factors."""
     return -round(abs(ratio - round(ratio)), _RATIO_DIGITS)
 
 

@@ -141,9 +141,9 @@ class HillResolvent(Resolvent):
         with self.loosened(slack):
             history = self._histories.pop(adjoint, None)
             x = history.recall(b, self.hill.tolerance) if history else None
-            return self.by_sideband(
-                self._solve(self.placed(b, adjoint), adjoint) if x is None else x
-            )
+            x = self._solve(self.placed(b, adjoint), adjoint) if x is None else x
+        self.hill.forget()  # the estimates that ask for states need the memory
+        return self.by_sideband(x)
 
     def by_sideband(self, x: NDArray) -> Harmonics:
         return dict(zip(self.hill.orders, self.hill.split(x), strict=True))

@@ -41,8 +41,8 @@ class TwoStage(Solver):
 
     def cost(self, shape: Shape, columns: int) -> float:
         share = _TYPICAL_SHARE * largest_share(shape.blocks)
-        factorising = shape.blocks * _BLOCK_LU
-        factorising += share * _THINNESS * SOLVERS["direct"].cost(shape, columns=0)
+        patch_lu = share * _THINNESS * SOLVERS["direct"].cost(shape, columns=0)
+        factorising = shape.blocks * _BLOCK_LU + patch_lu
         lone_solve = _STEPS * shape.blocks * LONE_COLUMN
         shared_solve = _STEPS * shape.blocks * _PASSES_PER_BLOCK
         return factorising + min(columns, _LONE_SOLVES) * lone_solve + columns * shared_solve

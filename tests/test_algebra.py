@@ -80,6 +80,14 @@ def test_gmres_remembers_the_few_directions_that_held_it_up():
     assert steps[40] < steps[0] / 3
 
 
+def test_a_long_memory_does_not_slow_gmres():
+    rng, space = np.random.default_rng(0), Space.split(COMM, 300)
+    spectrum = 1 + 0.1 * gaussian(rng, 300, 1) * 0.97 ** np.arange(300)[:, None]
+    solver = Gmres(COMM, lambda x: space.take(spectrum) * x, np.copy, 400, recycled=100)
+    steps = [solver.solve(space.take(b), 1e-8).iterations for b in gaussian(rng, 15, 300, 1)]
+    assert max(steps) <= steps[0] + 2
+
+
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize("real", [True, False])
 def test_compiled_products(real, adjoint, monkeypatch):

@@ -15,6 +15,7 @@ from fem_meanres.algebra.matrices import Action
 from fem_meanres.algebra.space import inner
 from fem_meanres.errors import ConvergenceError
 
+_ORTHOGONAL = 1e-9  # the largest product of two basis vectors that does not slow GMRES
 _ROWS_AT_ONCE = 4096  # of a product with Z, so that its copy in double precision stays in the cache
 
 
@@ -110,32 +111,32 @@ class KrylovSpace:
     def _absorb(self, w: NDArray) -> NDArray:
         """Extend V to span a block, and return the block's coordinates."""
         w = np.array(w, self._V.dtype, order="F")
-        old = self._take_out(w)
+        old = self._coordinates(w)
+        self._subtract(w, old)
         gram = inner(self.comm, w, w)
         sizes = np.sqrt(gram.diagonal().real + (abs(old) ** 2).sum(axis=0))
         if not np.isfinite(sizes).all():
             raise ConvergenceError("GMRES met values that are not finite.")
         fresh, new = _orthonormalised(self.comm, w, gram, 1e-14 * sizes.max())
-        if new.size and np.linalg.svd(new / np.maximum(sizes, 1e-300), compute_uv=False)[-1] < 1e-4:
-            # So much cancelled that round-off has spoilt the orthogonality: go again.
-            again = self._take_out(fresh)
+        # Whatever cancels magnifies V's own round-off, so that this compounds from step to step.
+        if new.size and abs(again := self._coordinates(fresh)).max(initial=0) > _ORTHOGONAL:
+            self._subtract(fresh, again)
             fresh, factor = _orthonormalised(self.comm, fresh, inner(self.comm, fresh, fresh), 1e-3)
             old, new = old + again @ new, factor @ new
         self._V[:, self.held : self.held + len(new)] = fresh
         self._Q = scipy.linalg.block_diag(self._Q, np.eye(len(new), dtype=w.dtype))
         return np.vstack([old, new])
 
-    def _take_out(self, w: NDArray) -> NDArray:
-        """Subtract from a block, in place, its part in the span of V. Return its coordinates."""
-        V = self._V[:, : self.held]
-        coordinates = np.zeros((self.held, w.shape[1]), w.dtype)
-        gemm = scipy.linalg.get_blas_funcs("gemm", [w])
-        if V.size:
-            coordinates[:] = gemm(1, V, w, trans_a=2)
-        coordinates = self.comm.allreduce(coordinates)
+    def _coordinates(self, w: NDArray) -> NDArray:
+        """Return Vᴴ w."""
+        V, gemm = self._V[:, : self.held], scipy.linalg.get_blas_funcs("gemm", [w])
+        return self.comm.allreduce(gemm(1, V, w, trans_a=2) if V.size else V.T @ w)
+
+    def _subtract(self, w: NDArray, coordinates: NDArray) -> None:
+        """Subtract V times some coordinates from a block, in place."""
+        V, gemm = self._V[:, : self.held], scipy.linalg.get_blas_funcs("gemm", [w])
         if V.size:
             w[:] = gemm(-1, V, coordinates, 1, w, overwrite_c=True)
-        return coordinates
 
 
 def _orthonormalised(

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from fem_meanres.algebra.matrices import multiply, whole_matrix
 
-VECTORS, LOOPS = 2, 2  # of the randomized SVD: few, but enough for the gain to 1e-4
+VECTORS, LOOPS = 1, 1  # of the randomized SVD: the fewest, and enough for the gain to 1e-4
 
 
 def square_root(weight):

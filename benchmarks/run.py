@@ -54,6 +54,7 @@ def main():
     name = "bench" if options.size == 1 else f"bench-size-{options.size:g}"
 
     table = [f"{'key':26}{'baseline':>12}{'ours':>12}{'ratio':>8}{'target':>8}"]
+    faults = []
     for key in options.keys or ROWS:
         work, method, their_ranks, our_ranks, quantity, target = ROWS[key]
         measure("strong" if work == "strong" else "weak", "prepare", 2, options.size)
@@ -62,7 +63,8 @@ def main():
         theirs = theirs | {"seconds": theirs["seconds"] * len(ours["gains"]) / len(theirs["gains"])}
         difference = max(abs(ours["gains"][at] / gain - 1) for at, gain in theirs["gains"].items())
         if not difference < AGREEMENT:
-            sys.exit(f"{key}: the gains differ by {difference:.1e}: {ours} against {theirs}")
+            faults.append(f"{key}: the gains differ by {difference:.1e}: {ours} against {theirs}")
+            continue
         ratio, unit = theirs[quantity] / ours[quantity], "s" if quantity == "seconds" else "GB"
         update(BUILD / f"{name}.json", key, ratio)
         update(BUILD / f"{name}-details.json", key, {"baseline": theirs, "ours": ours})
@@ -71,6 +73,8 @@ def main():
             f"{ratio:8.1f}{target:8}{'' if ratio >= target else '  missed'}"
         )
     print("\n".join(table))
+    if faults:
+        sys.exit("\n".join(faults))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""How time and memory grow, and where the time goes: `scaling.py mesh|bars|sweep|profile|steps`.
+"""How time and memory grow, and where the time goes: `scaling.py WHAT`.
 
 mesh     jet-weak from mesh to gain on two ranks, at the paper's size and at a tenth of it
+percent  jet-weak from mesh to report on two ranks, with a bar of under 1 % on its gain
 bars     built-in cases on two ranks, with and without the error bars and the stability check
 sweep    the resident memory after each of 50 frequencies, on one rank and a coarse mesh
 profile  one leading gain and one projection on one rank, against their bare LU work
@@ -65,6 +66,12 @@ def mesh():
     one_gain += ["analysis.errors=false", "analysis.stability=false"]
     runs = [timed_run("jet-weak", name, [f"mesh.size={s}", *one_gain]) for name, s in SIZES.items()]
     print(*(line for _, line in runs), sep="\n")
+
+
+def percent():
+    settings = ["elements.degree=3", "mesh.size=1.15", "mesh.parameters.inlet_size=0.004"]
+    settings += ['analysis.kinds=["mean"]', "analysis.omega_ratios=[0.5]"]
+    print(timed_run("jet-weak", "percent", [*settings, "analysis.stability=false"])[1])
 
 
 def bars():
@@ -140,5 +147,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=["mesh", "bars", "sweep", "profile", "steps"])
+    parser.add_argument("what", choices=["mesh", "percent", "bars", "sweep", "profile", "steps"])
     globals()[parser.parse_args().what]()

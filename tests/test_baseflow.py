@@ -16,7 +16,9 @@ from small_systems import (
 )
 
 import fem_meanres as fm
+from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.space import Space
+from fem_meanres.baseflow import balance
 
 
 class Scalar(Ode):
@@ -90,6 +92,24 @@ def test_harmonic_balance_finds_an_unstable_flow(harmonics):
     system = Scalar(lambda q, t: 3 * q + np.cos(t), omega=1.0)
     flow = fm.harmonic_balance(system, fm.steady_state(system), harmonics)
     assert whole(flow)[1] == pytest.approx([0.5 / (1j - 3)])
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_a_large_balance_tries_single_precision_and_can_do_without(is_sound, monkeypatch):
+    solve, factorise, singles = LU.solve, LU.__init__, set()
+
+    def marked(self, comm, rows, single=False):
+        self.is_spoilt = single and not rows.data.imag.any() and not is_sound
+        singles.add((single, bool(rows.data.imag.any())))
+        factorise(self, comm, rows, single)
+
+    system = Scalar(lambda q, t: 3 * q + np.cos(t), omega=1.0)
+    steady = fm.steady_state(system)
+    monkeypatch.setattr(balance, "_LARGE", 0)
+    monkeypatch.setattr(LU, "__init__", marked)
+    monkeypatch.setattr(LU, "solve", lambda lu, *b: solve(lu, *b) * (np.nan if lu.is_spoilt else 1))
+    assert whole(fm.harmonic_balance(system, steady, 2))[1] == pytest.approx([0.5 / (1j - 3)])
+    assert {single for single, is_complex in singles if not is_complex} == {True, is_sound}
 
 
 def test_harmonic_balance_with_no_drive_keeps_the_steady_flow():

@@ -36,9 +36,7 @@ class LU:
         runs: int = 1,
     ) -> None:
         self.comm = comm
-        PETSc.garbage_cleanup(comm)  # on several ranks, factors that were dropped live until this
-        if rows.nnz > _LARGE:
-            give_back()
+        give_back(comm, wholly=rows.nnz > _LARGE)
         matrix = to_petsc(comm, rows)
         self._sizes = matrix.getSizes()[0]
         options: dict[str, object] = {"mat_mumps_icntl_7": _AMD if high_degree else _AMF}

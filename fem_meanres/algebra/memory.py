@@ -7,6 +7,7 @@ import re
 import numpy as np
 import psutil
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fem_meanres.algebra.cgroups import headroom
 
@@ -23,9 +24,13 @@ def available(comm: MPI.Comm) -> float:
     return float(comm.allreduce(free / _ranks_on_this_machine(comm), MPI.MIN))
 
 
-def give_back() -> None:
-    """Return freed memory to the system. glibc keeps it, in holes too small for an LU to use."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+def give_back(comm: MPI.Comm, wholly: bool = True) -> None:
+    """Free the PETSc objects that were dropped: on several ranks they live until this is called.
+
+    `wholly` also returns the memory to the system. glibc keeps it, in holes too small for an LU.
+    """
+    PETSc.garbage_cleanup(comm)
+    if wholly and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_meanres.algebra.memory import give_back
 from fem_meanres.algebra.space import Space
 from fem_meanres.analyses.eigenvalues import eigenvalues
 from fem_meanres.baseflow.flow import BaseFlow
@@ -98,6 +99,7 @@ class BaseFlows:
             if causes := causes_of_failure(self.case, self.setting.boundaries):
                 raise ConvergenceError(" ".join(["No base flow was found.", *causes])) from error
             raise
+        give_back(self.system.space.comm)  # each mesh has its own, on which no LU may follow
         self.store.put(name, flow_record(flow))
         return flow
 

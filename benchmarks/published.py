@@ -29,7 +29,7 @@ class Settings:
 SETTINGS = {
     "sweep": Settings(1e-4),
     "strong": Settings(1e-3, eigen=0.1, vectors=2),
-    "projection": Settings(1e-2),
+    "projection": Settings(1e-3),
 }
 
 

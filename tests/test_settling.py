@@ -107,6 +107,17 @@ def test_two_gains_that_are_all_but_equal(second):
     assert miss(fm.svd(fm.MeanResolvent(model.linearisation(), OMEGA, N, **SWEEPS)), model) < 1e-4
 
 
+def test_a_subclass_may_solve_in_its_own_way():
+    lin = (model := wavy_channel()).linearisation()
+    dense = model.resolvent(1j * OMEGA, N)
+
+    class Dense(fm.MeanResolvent):
+        def invert(self, b, adjoint):
+            return lin.states.take((dense.conj().T if adjoint else dense) @ lin.states.gather(b))
+
+    assert miss(fm.svd(Dense(lin, OMEGA, N)), model) < 1e-4
+
+
 def test_an_operator_that_is_zero():
     model = replace(wavy_channel(), C=np.zeros((60, 60)))
     assert fm.svd(fm.MeanResolvent(model.linearisation(), OMEGA, N)).gains[0] == 0

@@ -21,6 +21,7 @@ from fem_meanres.algebra.matrices import Action
 from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.block_lanczos import converged_basis, pulled_back, random_witnesses
 from fem_meanres.analyses.modes import Modes, optimal_combinations, sizes
+from fem_meanres.errors import ConvergenceError
 from fem_meanres.transfers.transfer import Correctable
 
 GOAL = 1e-4  # of the gain: a hundredth of what a good mesh leaves in it
@@ -65,7 +66,10 @@ def _searched(resolvent: Correctable) -> _Guess | None:
             return pulled_back(resolvent, responses)
 
     none = witnesses[:, :0]
-    basis = converged_basis(resolvent, 1, none, witnesses, apply, pull_back, _SEARCH_GOAL)
+    try:
+        basis = converged_basis(resolvent, 1, none, witnesses, apply, pull_back, _SEARCH_GOAL)
+    except ConvergenceError:  # tight solves will tell whether the loose ones were at fault
+        return None
     best = basis.modes(2)
     if not best.gains[0] > best.gains[1]:
         return None

@@ -60,7 +60,7 @@ class Factors:
             return None
 
     def of_blocks(self, s: complex) -> dict[int, Operator]:
-        """Return the solve with each harmonic's diagonal block, and drop all other factors."""
+        """Return the solve with each harmonic's diagonal block, and drop those far from it."""
         window, margin, held = self.pencil.window, self.cache.margin, self.cache.blocks
         one_block = lu_bytes(self.pencil.mean.space.size, self._nonzeros, self.single)
         if 2 * _FAMILY * one_block < self.room:

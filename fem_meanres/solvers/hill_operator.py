@@ -136,9 +136,8 @@ class HillOperator:
         )
 
     @property
-    def last_solution(self) -> Solution:
+    def last_solution(self) -> Solution | None:
         """That of the latest solve for one column, before any phase mode was taken from it."""
-        assert self._solver.last is not None
         return self._solver.last
 
     def forget(self) -> None:

@@ -48,7 +48,10 @@ class Patch:
             and patch_bytes(share * size, share * nonzeros, self.blocks, single) > room
         ):
             share *= 0.9
-        self._inside = _most_unsteady(pencil, links, share)
+        strength = _largest_nearby(self._comm, links, _fluctuations(pencil))
+        self.is_quiet = not self._comm.allreduce((strength > _UNSTEADY).sum())
+        """Whether it would be empty in any room."""
+        self._inside = _strongest(self._comm, strength, share)
         self.size = int(self._comm.allreduce(self._inside.sum()))
         self.bytes = patch_bytes(self.size, nonzeros * self.size / size, self.blocks, single)
         if self.size:
@@ -87,10 +90,8 @@ class Patch:
         return x.reshape(self.blocks, len(self._inside), x.shape[1])
 
 
-def _most_unsteady(pencil: HillPencil, links: Rows, share: float) -> NDArray[np.bool_]:
-    """Mark the unknowns whose equations, or whose neighbours', fluctuate most: up to a share."""
-    comm = pencil.space.comm
-    strength = _largest_nearby(comm, links, _fluctuations(pencil))
+def _strongest(comm: MPI.Comm, strength: NDArray, share: float) -> NDArray[np.bool_]:
+    """Mark the unknowns at which the flow fluctuates enough, up to a share of them all."""
     ranked = np.sort(np.concatenate(comm.allgather(strength)))[::-1]
     first_left_out = ranked[int(share * len(ranked)) :].max(initial=0)
     return strength > max(_UNSTEADY, first_left_out)

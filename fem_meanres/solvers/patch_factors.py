@@ -30,7 +30,7 @@ class PatchFactors:
 
     def __init__(self) -> None:
         self._held: list[_Factorised] = []
-        self._empty: set[int] = set()  # the widths of window whose patch is
+        self._quiet: set[int] = set()  # the widths of window that need no patch
 
     @property
     def bytes(self) -> float:
@@ -41,7 +41,7 @@ class PatchFactors:
 
     def near(self, pencil: HillPencil, s: complex, single: bool, room: float) -> Stage | None:
         """Return the solve on the pencil's patch at s or near it, unless the patch is empty."""
-        if len(pencil.window) in self._empty:
+        if len(pencil.window) in self._quiet:
             return None
         lowest, highest = pencil.sidebands(s)[[0, -1]]
         # A real system's pencil is the conjugate of that on the mirrored sidebands.
@@ -57,8 +57,9 @@ class PatchFactors:
             self._held.remove(nearest)
         else:
             patch = nearest.patch if nearest else Patch(pencil, room, single)
+            if patch.is_quiet:
+                self._quiet.add(patch.blocks)
             if not patch.size:
-                self._empty.add(patch.blocks)
                 return None
             del alike, nearest
             self._make_room(room)

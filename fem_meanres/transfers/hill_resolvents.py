@@ -102,12 +102,13 @@ class HillResolvent(Resolvent):
     ) -> tuple[NDArray, NDArray, complex]:
         self._forget_states()
         with self.solving_to(tolerance):
-            response, direct = self.apply(forcing), self.hill.last_solution
+            response = self.apply(forcing)
+        direct = self.hill.last_solution
         with self.solving_to(_FOR_CORRECTIONS * tolerance):
-            pulled, adjoint = (
-                self.apply_adjoint(self.weigh_output(response)),
-                self.hill.last_solution,
-            )
+            pulled = self.apply_adjoint(self.weigh_output(response))
+        adjoint = self.hill.last_solution
+        if direct is None or adjoint is None:  # a subclass solves in its own way, and not loosely
+            return response, pulled, 0
         self.effort.residual = direct.residual
         return response, pulled, complex(inner(self.comm, adjoint.x, direct.left)[0, 0])
 

@@ -127,11 +127,12 @@ def steps():
 
     import fem_meanres as fm
 
+    step = {"mesh.size": 0.3, "base_flow.harmonics": 6, "analysis.omega_ratios": [0.5]}
     flows = {
         "weak jet": ("jet-weak", {}, 2),
         "strong jet": ("jet-strong", {"mesh.size": 1.5}, 5),
         "cylinder wake": ("cylinder-wake", {}, 3),
-        "pulsed step": (STEP, {"mesh.size": 0.3, "base_flow.harmonics": 6}, 4),
+        "pulsed step": (STEP, step, 4),
     }
     for name, (case, settings, harmonics) in flows.items():
         lin = fm.solve(case, settings, out=BUILD / "bench").linearise(harmonics)

@@ -1,7 +1,7 @@
 /* Products of a sparse matrix, stored by rows, with a block of vectors, also stored by rows.
 
    SciPy's own loop handles one column at a time. These take up to eight numbers of a row at once,
-   with the width known to the compiler, which is four to six times quicker. See products.py. */
+   with the width known to the compiler, which is two to four times quicker. See products.py. */
 
 #include <stddef.h>
 

@@ -52,7 +52,7 @@ def leading_mode(resolvent: Correctable) -> tuple[Modes, float] | None:
 
 
 def _searched(resolvent: Correctable) -> _Guess | None:
-    """Iterate from random forcings. A better start saves nothing, as it could hide a gain."""
+    """Iterate from random forcings. A better start saves no round: they must converge too."""
     witnesses = random_witnesses(resolvent, _COLUMNS, seed=1)
     # A random forcing shares itself among all the modes, and any of them may be the one.
     first = iter([min(_UNSEEN / resolvent.inputs.size**0.5, _SEARCHING)])

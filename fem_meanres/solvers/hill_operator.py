@@ -36,8 +36,8 @@ class HillOperator:
         linearisation: The matrices.
         s: The Laplace variable, iω on the imaginary axis.
         harmonics: N_h, or a range of n to keep in place of |n| ≤ N_h.
-        solver: "gauss-seidel" or "jacobi", the preconditioner of GMRES; "direct", an LU of the
-            whole operator; or "auto".
+        solver: "two-stage", "gauss-seidel" or "jacobi", the preconditioner of GMRES; "direct", an
+            LU of the whole operator; or "auto".
         tolerance: On the true relative residual of each solve; by default 1e-6.
         columns: How many right-hand sides to expect, which guides "auto".
         memory: The gigabytes that each rank may use, if not its share of what is free.

@@ -16,6 +16,7 @@ from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError
 
 _MAX_CYCLES = 20
+_LOOSE = 5e-5  # a tolerance above this leaves room for the round-off of a single-precision basis
 _SPREAD = 1e6  # of the rows' sizes, beyond which round-off in the largest drowns the smallest
 _HIDDEN = 10  # how much larger the balanced residual may be than the plain one's tolerance
 
@@ -35,7 +36,7 @@ class Gmres:
     """Solves with one operator. It restarts whenever `capacity` Krylov vectors are held.
 
     The first `recycled` directions that it finds serve all its later solves. With `single` it
-    holds them in single precision.
+    holds them in single precision, and their basis too if the first solve is loose.
     """
 
     def __init__(
@@ -81,7 +82,8 @@ class Gmres:
         least = self._recycled + 4 * r.shape[1]
         if space is None or space.capacity < least:
             single = np.complex64 if np.iscomplexobj(r) else np.float32
-            stored = single if self._single else r.dtype
+            directions = single if self._single else r.dtype
+            stored = directions if tolerance > _LOOSE else r.dtype, directions
             space = KrylovSpace(self._comm, len(r), max(self._capacity, least), r.dtype, stored)
         before = space.used
         x = space.minimise(self._operator, self._preconditioner, r, tolerance)

@@ -22,10 +22,13 @@ type Operator = Callable[[NDArray, bool], NDArray]
 
 
 class Halo:
-    """The exchange that products with square matrices of one sparsity pattern need."""
+    """The exchange that products with matrices of one sparsity pattern need.
 
-    def __init__(self, comm: MPI.Comm, pattern: Rows) -> None:
-        self.comm, self._owned = comm, pattern.shape[0]
+    They are square, unless `local_columns` says how many of the columns this rank owns.
+    """
+
+    def __init__(self, comm: MPI.Comm, pattern: Rows, local_columns: int | None = None) -> None:
+        self.comm, self._owned = comm, pattern.shape[0] if local_columns is None else local_columns
         starts = np.cumsum([0, *comm.allgather(self._owned)])
         columns = pattern.indices - starts[comm.rank]
         foreign = (columns < 0) | (columns >= self._owned)
@@ -33,7 +36,7 @@ class Halo:
         columns[foreign] = self._owned + places
         self._forest = None if comm.size == 1 else _star_forest(comm, starts, ghosts)
         indices = pattern.indices if comm.size == 1 else columns.astype(pattern.indices.dtype)
-        shape = self._owned, self._owned + len(ghosts)
+        shape = pattern.shape[0], self._owned + len(ghosts)
         self._pattern = sparse.csr_array((pattern.data, indices, pattern.indptr), shape=shape)
 
     def matrix(self, values: NDArray) -> sparse.csr_array:
@@ -43,7 +46,7 @@ class Halo:
     def multiply(self, matrix: sparse.csr_array, x: NDArray, adjoint: bool = False) -> NDArray:
         """Multiply a block by a matrix from `matrix`, or by its conjugate transpose."""
         if not x.shape[1]:
-            return x
+            return np.zeros((self._owned if adjoint else matrix.shape[0], 0), x.dtype)
         if self._forest is None:
             return product(matrix, x, adjoint)
         if adjoint:
@@ -81,7 +84,7 @@ def _doubles(count: int) -> MPI.Datatype:
     return MPI.DOUBLE if count == 1 else MPI.DOUBLE.Create_contiguous(count).Commit()
 
 
-def multiplier(comm: MPI.Comm, rows: Rows) -> Operator:
-    """Return the function that multiplies a block by a square matrix, or by its adjoint."""
-    halo = Halo(comm, rows)
+def multiplier(comm: MPI.Comm, rows: Rows, local_columns: int | None = None) -> Operator:
+    """Return the function that multiplies a block by a matrix, or by its adjoint."""
+    halo = Halo(comm, rows, local_columns)
     return partial(halo.multiply, halo.matrix(rows.data))

@@ -6,33 +6,56 @@ next block. Each step expands only the directions in which the residual is still
 inexact breakdown of Robbé and Sadkane).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 
 from fem_meanres.algebra.matrices import Action
-from fem_meanres.algebra.space import inner
+from fem_meanres.algebra.space import inner, norms
 from fem_meanres.errors import ConvergenceError
 
-_ORTHOGONAL = 1e-9  # the largest product of two basis vectors that does not slow GMRES
 _ROWS_AT_ONCE = 4096  # of a product with Z, so that its copy in double precision stays in the cache
+
+
+class _RoundOff(NamedTuple):
+    """What one precision can tell apart, each as a share of the largest vector at hand."""
+
+    nothing: float
+    """A direction that is no more than round-off."""
+    by_gram: float
+    """The squared size down to which a Gram matrix gives directions accurately."""
+    orthogonal: float
+    """The largest product of two basis vectors that does not slow GMRES."""
+    reach: float
+    """The least residual that A Z = V Q R can be trusted to tell."""
+
+
+_DOUBLE, _SINGLE = _RoundOff(1e-14, 1e-8, 1e-9, 0), _RoundOff(1e-6, 1e-4, 1e-5, 1e-5)
 
 
 class KrylovSpace:
     """Orthonormal vectors V and search directions Z, with A Z = V Q R.
 
     Q is unitary and R triangular. Z came from the first `used` columns of V, and the other `held`
-    columns await their turn. Z is rounded to `stored` before A multiplies it, so that costs the
-    solution no accuracy.
+    columns await their turn. A and the preconditioner work in `dtype`, and `stored` has the types
+    of V and Z. Z is rounded before A multiplies it, so that costs the solution no accuracy.
     """
 
     def __init__(
-        self, comm: MPI.Comm, rows: int, capacity: int, dtype: DTypeLike, stored: DTypeLike
+        self,
+        comm: MPI.Comm,
+        rows: int,
+        capacity: int,
+        dtype: DTypeLike,
+        stored: tuple[DTypeLike, DTypeLike],
     ) -> None:
-        self.comm, self.capacity = comm, capacity
-        self._V = np.empty((rows, capacity), dtype, order="F")  # committed only as written
-        self._Z = np.empty((rows, capacity), stored, order="F")
+        self.comm, self.capacity, self._dtype = comm, capacity, dtype
+        # Their memory is committed only as it is written.
+        self._V, self._Z = (np.empty((rows, capacity), kind, order="F") for kind in stored)
+        self._round_off = _DOUBLE if np.finfo(self._V.dtype).bits == 64 else _SINGLE
         self._Q, self._R = np.empty((0, 0)), np.empty((0, 0))
         self._kept = 0
 
@@ -49,6 +72,7 @@ class KrylovSpace:
     ) -> NDArray:
         """Grow until r − A x can meet the tolerance, or the space is full. Return the best x."""
         g, before = self._absorb(r), np.inf  # r = V g
+        tolerance = max(tolerance, self._round_off.reach * np.linalg.norm(g, axis=0).max(initial=0))
         while True:
             unmet = self._Q[:, self.used :].conj().T @ g
             if not np.linalg.norm(unmet, axis=0).max() > tolerance:
@@ -72,11 +96,11 @@ class KrylovSpace:
             self._V[:, old:count] = _combine(self._V[:, old : self.held], self._Q[old:, old:count])
         if self.held > 2 * most:  # give back the memory that a long solve has written to
             self._V, self._Z = _first_columns(self._V, count), _first_columns(self._Z, count)
-        self._Q, self._R = np.eye(count, dtype=self._V.dtype), self._R[:count, :count]
+        self._Q, self._R = np.eye(count, dtype=self._dtype), self._R[:count, :count]
         self._kept = count
 
     def _solution(self, coordinates: NDArray) -> NDArray:
-        x = np.zeros((len(self._Z), coordinates.shape[1]), self._V.dtype, order="F")
+        x = np.zeros((len(self._Z), coordinates.shape[1]), self._dtype, order="F")
         if not self.used:
             return x
         try:
@@ -99,8 +123,8 @@ class KrylovSpace:
     def _expand(self, operator: Action, preconditioner: Action, count: int) -> None:
         """Take one Arnoldi step from the next `count` waiting vectors."""
         used, fresh = self.used, slice(self.used, self.used + count)
-        self._Z[:, fresh] = preconditioner(self._V[:, fresh])
-        h = self._absorb(operator(self._Z[:, fresh].astype(self._V.dtype, copy=False)))
+        self._Z[:, fresh] = preconditioner(self._V[:, fresh].astype(self._dtype, copy=False))
+        h = self._absorb(operator(self._Z[:, fresh].astype(self._dtype, copy=False)))
         if self.held < used + count:
             raise ConvergenceError("GMRES broke down: the matrix is singular.")
         h = self._Q.conj().T @ h
@@ -110,22 +134,22 @@ class KrylovSpace:
 
     def _absorb(self, w: NDArray) -> NDArray:
         """Extend V to span a block, and return the block's coordinates."""
-        w = np.array(w, self._V.dtype, order="F")
+        unit = norms(self.comm, w).max() or 1  # single precision has a narrow range, too
+        if not np.isfinite(unit):
+            raise ConvergenceError("GMRES met values that are not finite.")
+        w = np.divide(w, unit, out=np.empty(w.shape, self._V.dtype, order="F"))
         old = self._coordinates(w)
         self._subtract(w, old)
-        gram = inner(self.comm, w, w)
-        sizes = np.sqrt(gram.diagonal().real + (abs(old) ** 2).sum(axis=0))
-        if not np.isfinite(sizes).all():
-            raise ConvergenceError("GMRES met values that are not finite.")
-        fresh, new = _orthonormalised(self.comm, w, gram, 1e-14 * sizes.max())
+        fresh, new = self._orthonormalised(w, self._round_off.nothing)
         # Whatever cancels magnifies V's own round-off, so that this compounds from step to step.
-        if new.size and abs(again := self._coordinates(fresh)).max(initial=0) > _ORTHOGONAL:
+        again = self._coordinates(fresh) if new.size else new
+        if abs(again).max(initial=0) > self._round_off.orthogonal:
             self._subtract(fresh, again)
-            fresh, factor = _orthonormalised(self.comm, fresh, inner(self.comm, fresh, fresh), 1e-3)
+            fresh, factor = self._orthonormalised(fresh, 1e-3)
             old, new = old + again @ new, factor @ new
         self._V[:, self.held : self.held + len(new)] = fresh
-        self._Q = scipy.linalg.block_diag(self._Q, np.eye(len(new), dtype=w.dtype))
-        return np.vstack([old, new])
+        self._Q = scipy.linalg.block_diag(self._Q, np.eye(len(new), dtype=self._dtype))
+        return unit * np.vstack([old, new], dtype=self._dtype)
 
     def _coordinates(self, w: NDArray) -> NDArray:
         """Return Vᴴ w."""
@@ -138,26 +162,24 @@ class KrylovSpace:
         if V.size:
             w[:] = gemm(-1, V, coordinates, 1, w, overwrite_c=True)
 
-
-def _orthonormalised(
-    comm: MPI.Comm, w: NDArray, gram: NDArray, negligible: float
-) -> tuple[NDArray, NDArray]:
-    """Return U and S with w = U S and UᴴU = I, without directions smaller than `negligible`."""
-    squares, vectors = np.linalg.eigh(gram)
-    if squares[0] > max(1e-8 * squares[-1], negligible**2):  # the Gram matrix is accurate enough
-        sizes = np.sqrt(squares)
-        return _combine(w, vectors / sizes), sizes[:, None] * vectors.conj().T
-    local, triangle = scipy.linalg.qr(w, mode="economic", check_finite=False)
-    triangles = comm.allgather(triangle)
-    left, sizes, right = np.linalg.svd(np.vstack(triangles), full_matrices=False)
-    first, kept = sum(map(len, triangles[: comm.rank])), sizes > negligible
-    mine = left[first : first + len(triangle), kept]
-    return _combine(local, mine), sizes[kept, None] * right[kept]
+    def _orthonormalised(self, w: NDArray, negligible: float) -> tuple[NDArray, NDArray]:
+        """Return U and S with w = U S and UᴴU = I, without directions smaller than `negligible`."""
+        comm = self.comm
+        squares, vectors = np.linalg.eigh(inner(comm, w, w))
+        if squares[0] > max(self._round_off.by_gram * squares[-1], negligible**2):
+            sizes = np.sqrt(squares)
+            return _combine(w, vectors / sizes), sizes[:, None] * vectors.conj().T
+        local, triangle = scipy.linalg.qr(w, mode="economic", check_finite=False)
+        triangles = comm.allgather(triangle)
+        left, sizes, right = np.linalg.svd(np.vstack(triangles), full_matrices=False)
+        first, kept = sum(map(len, triangles[: comm.rank])), sizes > negligible
+        mine = left[first : first + len(triangle), kept]
+        return _combine(local, mine), sizes[kept, None] * right[kept]
 
 
 def _combine(vectors: NDArray, weights: NDArray) -> NDArray:
     """Return vectors @ weights, stored column by column as V is."""
-    return (weights.T @ vectors.T).T
+    return (weights.T.astype(vectors.dtype) @ vectors.T).T
 
 
 def _first_columns(vectors: NDArray, count: int) -> NDArray:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fem_meanres.algebra.dealt import side_by_side
 from fem_meanres.algebra.halo import Halo, Operator, multiplier
 from fem_meanres.algebra.matrices import Rows, on_one_pattern, with_values
 
@@ -29,9 +30,11 @@ class PeriodicMatrix:
         self._samples = [self._halo.matrix(sample) for sample in values]
 
     @classmethod
-    def from_samples(cls, comm: MPI.Comm, samples: Iterable[Rows]) -> Self:
-        aligned = on_one_pattern(list(samples))
-        values = np.empty((len(aligned), aligned[0].nnz))
+    def from_samples(cls, comm: MPI.Comm, samples: Iterable[Rows], single: bool = False) -> Self:
+        """With `single` they are rounded, though the products are still summed in double."""
+        kind = np.float32 if single else np.float64
+        aligned = on_one_pattern([with_values(J, J.data.astype(kind, copy=False)) for J in samples])
+        values = np.empty((len(aligned), aligned[0].nnz), kind)
         for row in values[::-1]:  # each sample is freed as it is copied
             pattern = aligned.pop()
             row[:] = pattern.data
@@ -57,10 +60,12 @@ class PeriodicMatrix:
     def coefficient(self, n: int) -> Rows:
         """Return Ĵₙ."""
         phases = np.exp(-2j * np.pi * n * np.arange(self.count) / self.count) / self.count
-        values = phases.real @ self._values
-        return with_values(
-            self._pattern, values + 1j * (phases.imag @ self._values) if n else values
-        )
+        weights = phases if n else phases.real
+        values = np.empty(self._pattern.nnz, np.result_type(weights, self._values))
+        for first in range(0, len(values), _CHUNK):
+            entries = slice(first, first + _CHUNK)
+            values[entries] = weights @ self._values[:, entries]
+        return with_values(self._pattern, values)
 
     def multiply(self, samples: NDArray, adjoint: bool = False) -> NDArray:
         """Multiply the block at each time by the matrix there, in place."""
@@ -96,18 +101,23 @@ def sweep(
     adjoint: bool = False,
     real: bool = False,
 ) -> dict[int, NDArray]:
-    """Solve for one harmonic after another, outwards from n = 0, each seeing those before it.
+    """Solve for n = 0, then for n = ±1 and so on outwards, each pair seeing those before it.
 
     `solvers[n]` inverts the diagonal block of harmonic n, and `couplings[n]` multiplies by Ĵₙ.
     Without couplings this is block Jacobi. For a `real` signal only n ≥ 0 is solved for.
     """
     solved: dict[int, NDArray] = {}
-    for n in sorted(blocks, key=abs):
+
+    def with_couplings(n: int) -> NDArray:
         rhs = blocks[n]
         for m, known in solved.items():
             if (order := m - n if adjoint else n - m) in couplings:
                 rhs = rhs + couplings[order](known, adjoint)
-        solved[n] = solvers[n](rhs, adjoint)
+        return rhs
+
+    for n in sorted({abs(n) for n in blocks}):
+        pair = {m: with_couplings(m) for m in sorted({-n, n} & blocks.keys())}
+        solved |= side_by_side(solvers, pair, adjoint)
         if real:
             solved[-n] = solved[n].conj() if n else solved[n].real
     return solved

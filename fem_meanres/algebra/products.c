@@ -5,12 +5,15 @@
 
 #include <stddef.h>
 
+#ifndef VALUE
+#define VALUE double /* of the matrix; the vectors and the sums are always double */
+#endif
 #define INLINE static inline __attribute__((always_inline))
 
 typedef struct {
     int rows;
     const int *starts, *columns;
-    const double *values; /* pairs of real and imaginary parts, if the matrix is complex */
+    const VALUE *values; /* pairs of real and imaginary parts, if the matrix is complex */
 } Matrix;
 
 /* Each function takes `width` doubles of every row of x and y, whose rows are `stride` apart. */
@@ -84,8 +87,8 @@ INLINE void panel(Matrix A, const double *x, double *y, size_t stride, int is_co
     else times_real(A, x, y, stride, width);
 }
 
-/* y = A x, or y += Aᴴ x. A row of either block has `stride` doubles, which is an even number. */
-void product(int rows, const int *starts, const int *columns, const double *values, const double *x,
+/* y = A x, or y += Aᴴ x. A row of either block has `stride` doubles: one, or an even number. */
+void product(int rows, const int *starts, const int *columns, const VALUE *values, const double *x,
              double *y, size_t stride, int is_complex, int adjoint)
 {
     Matrix A = {rows, starts, columns, values};
@@ -93,6 +96,7 @@ void product(int rows, const int *starts, const int *columns, const double *valu
         const double *from = x + first;
         double *to = y + first;
         switch (stride - first) {
+        case 1: panel(A, from, to, stride, 0, adjoint, 1); break;
         case 2: panel(A, from, to, stride, is_complex, adjoint, 2); break;
         case 4: panel(A, from, to, stride, is_complex, adjoint, 4); break;
         case 6: panel(A, from, to, stride, is_complex, adjoint, 6); break;

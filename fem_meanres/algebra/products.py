@@ -20,19 +20,21 @@ from scipy import sparse
 from fem_meanres.log import logger
 
 _WORTH_COMPILING = 100_000  # entries; below this, a whole SVD saves less than the compiler takes
+_C_TYPES = {"float64": "double", "complex128": "double", "float32": "float", "complex64": "float"}
 _FLAGS = ["-O2", "-fopenmp-simd", "-shared", "-fPIC"]
 _TUNINGS = ("-march=native", "")  # in the order tried, as not every compiler knows the first
 
 
 def product(matrix: sparse.csr_array, x: NDArray, adjoint: bool) -> NDArray:
     """Multiply a block by a matrix, or by its conjugate transpose."""
+    is_real_vector = x.dtype == float and x.shape[1] == 1 and not np.iscomplexobj(matrix)
+    value = _C_TYPES.get(matrix.dtype.name)
     suits = (
         matrix.nnz >= _WORTH_COMPILING
-        and x.dtype == complex
-        and matrix.dtype in (float, complex)
+        and (x.dtype == complex or is_real_vector)
         and matrix.indices.dtype == matrix.indptr.dtype == np.int32
     )
-    kernel = _kernel() if suits else None
+    kernel = _kernel(value) if suits and value else None
     return _by_scipy(matrix, x, adjoint) if kernel is None else _by(kernel, matrix, x, adjoint)
 
 
@@ -40,10 +42,11 @@ def _by(kernel: Callable, matrix: sparse.csr_array, x: NDArray, adjoint: bool) -
     height, width = matrix.shape[:: -1 if adjoint else 1]
     if len(x) != width:
         raise ValueError(f"A block of {len(x)} rows does not fit a matrix of {width} columns.")
-    y = np.zeros((height, x.shape[1]), complex)
+    y = np.zeros((height, x.shape[1]), x.dtype)
     arrays = [np.ascontiguousarray(a) for a in (matrix.indptr, matrix.indices, matrix.data, x)]
     pointers = [array.ctypes.data for array in (*arrays, y)]
-    kernel(matrix.shape[0], *pointers, 2 * x.shape[1], np.iscomplexobj(matrix), adjoint)
+    doubles = x.shape[1] * x.itemsize // 8
+    kernel(matrix.shape[0], *pointers, doubles, np.iscomplexobj(matrix), adjoint)
     return y
 
 
@@ -59,10 +62,10 @@ def _by_scipy(matrix: sparse.csr_array, x: NDArray, adjoint: bool) -> NDArray:
 
 
 @cache
-def _kernel() -> Callable | None:
+def _kernel(value: str) -> Callable | None:
     for tuning in _TUNINGS:
         try:
-            kernel = _compiled(tuning).product
+            kernel = _compiled([f"-DVALUE={value}", *tuning.split()]).product
         except (OSError, ValueError, subprocess.SubprocessError) as error:
             failure = error
         else:
@@ -77,10 +80,10 @@ def _kernel() -> Callable | None:
     return None
 
 
-def _compiled(tuning: str) -> ctypes.CDLL:
+def _compiled(flags: list[str]) -> ctypes.CDLL:
     compiler, source = shlex.split(os.environ.get("CC") or "cc"), Path(__file__).with_suffix(".c")
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder, "products.so")
-        command = [*compiler, *_FLAGS, *tuning.split(), str(source), "-o", str(library)]
+        command = [*compiler, *_FLAGS, *flags, str(source), "-o", str(library)]
         subprocess.run(command, check=True, capture_output=True)
         return ctypes.CDLL(str(library))

@@ -1,14 +1,15 @@
 """The harmonic balance equations, i n ω₀ M Q̂ₙ = r̂ₙ(Q) for n = 0, …, N, and their Newton step."""
 
 import logging
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_meanres.algebra.dealt import factorised
 from fem_meanres.algebra.gmres import Gmres
 from fem_meanres.algebra.halo import Operator, multiplier
-from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.memory import krylov_capacity
 from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.periodic_matrix import PeriodicMatrix, strong_couplings, sweep
@@ -93,15 +94,14 @@ class Balance:
     def correction(self, x: NDArray, residual: NDArray, accuracy: float) -> NDArray:
         """Solve for the Newton step by GMRES, with the exact Jacobian at every sample."""
         while (step := self._tried_correction(x, residual, accuracy)) is None:
-            say(self.comm, "   again, with the mean's block in double precision", logging.DEBUG)
+            say(self.comm, "   again, with the Jacobian in double precision", logging.DEBUG)
         return step
 
     def _tried_correction(self, x: NDArray, residual: NDArray, accuracy: float) -> NDArray | None:
         coefficients, omega = self._unpack(x)
         states = self._states(coefficients, omega)
-        jacobian = PeriodicMatrix.from_samples(
-            self.comm, (self.system.jacobian(*s) for s in states)
-        )
+        samples = (self.system.jacobian(q, t) for q, t in states)
+        jacobian = PeriodicMatrix.from_samples(self.comm, samples, single=self._is_frugal)
         self._renew_factors(jacobian, coefficients[0].real, omega)
         couplings = strong_couplings(jacobian, len(self._orders) - 1, real=True)
         by_omega = self._inertia(coefficients) * self._free
@@ -153,9 +153,11 @@ class Balance:
             return
         self._factors, self._factored_at = {}, mean.copy()
         pencil = SteadyPencil(self.system.space, self.system.mass, jacobian.coefficient(0))
-        for n in range(len(self._orders)):
-            single = n > 0 or self._is_frugal  # the mean's block is the worst conditioned
-            self._factors[n] = LU(self.comm, pencil.rows(1j * n * omega), single).solve
+        matrices = [partial(pencil.rows, 1j * n * omega) for n in self._orders]
+        in_double = 0 if self._is_frugal else 1  # the mean's block is the worst conditioned
+        blocks = factorised(self.comm, matrices[:in_double], False, len(matrices))
+        blocks += factorised(self.comm, matrices[in_double:], True, len(matrices), blocks)
+        self._factors = dict(enumerate(blocks))
 
 
 def imbalance(system: System, flow: BaseFlow) -> NDArray:

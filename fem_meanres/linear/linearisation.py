@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fem_meanres.algebra.halo import Operator, multiplier
 from fem_meanres.algebra.matrices import (
     Rows,
     on_one_pattern,
@@ -81,6 +82,17 @@ class Linearisation:
             positive = self.coefficient(-n)
             return None if positive is None else with_values(positive, positive.data.conj())
         return rows_of(self.jacobians[n]) if n in self.jacobians else None
+
+    def times(self, name: str, x: NDArray, adjoint: bool = False) -> NDArray[np.complex128]:
+        """Multiply a vector or a block by one of the `NAMED_MATRICES`, or by its adjoint."""
+
+        def build() -> Operator:
+            matrix = getattr(self, name)
+            return multiplier(self.comm, rows_of(matrix), matrix.getLocalSize()[1])
+
+        block = np.asarray(x[:, None] if x.ndim == 1 else x, complex)
+        product = self.remembered(f"times {name}", None, build)(block, adjoint)
+        return product[:, 0] if x.ndim == 1 else product
 
     def require(self, harmonics: int | range) -> float:
         """Check that a Hill operator with this many harmonics can be built, and return ω₀.

@@ -1,10 +1,9 @@
 """The LU factors of a Hill pencil's diagonal blocks, kept from one frequency to the next."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
-from numpy.typing import NDArray
-
+from fem_meanres.algebra.dealt import Block, factorised
 from fem_meanres.algebra.halo import Operator
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.memory import lu_bytes
@@ -21,7 +20,7 @@ _FAMILY = 2  # blocks each side of a window that the next of θ + kω₀ and kω
 class Cache:
     """What the solvers of one pencil share."""
 
-    blocks: dict[tuple[str, bool], LU] = field(default_factory=dict)
+    blocks: dict[tuple[str, bool], Block] = field(default_factory=dict)
     patches: PatchFactors = field(default_factory=PatchFactors)
     couplings: dict[int, Operator] = field(default_factory=dict)
     reach: int = 0
@@ -53,7 +52,7 @@ class Factors:
         return LU(self.pencil.space.comm, self.pencil.rows(s), self.single).solve
 
     def of_patch(self, s: complex) -> Stage | None:
-        """Return the solve on the patch, and the patch; or None if there is none to be had."""
+        """Return the solve on the patch, or None if there is none to be had."""
         try:
             return self.cache.patches.near(self.pencil, s, self.single, self.room)
         except ConvergenceError:  # a part of a regular matrix may be singular
@@ -68,6 +67,7 @@ class Factors:
         near = range(window.start - margin, window.stop + margin)
         for key in set(held) - {self._key(s, n) for n in near}:
             del held[key]
+        self._factorise(s, sorted(window, key=abs))  # in turn, so that each pair lies apart
         return {n: self.of_block(s, n) for n in window}
 
     def of_block(self, s: complex, n: int) -> Operator:
@@ -76,11 +76,16 @@ class Factors:
         A real system's block at −ω is the conjugate of that at ω. So the frequencies ω + kω₀ and
         kω₀ − ω have most of their factors in common.
         """
-        pencil, held, key = self.pencil, self.cache.blocks, self._key(s, n)
-        rate, is_mirrored = self._rate(s, n)
-        if key not in held:
-            held[key] = LU(pencil.space.comm, pencil.mean.rows(rate), self.single)
-        return partial(_conjugated, held[key]) if is_mirrored else held[key].solve
+        self._factorise(s, [n])
+        return replace(self.cache.blocks[self._key(s, n)], is_conjugate=self._rate(s, n)[1])
+
+    def _factorise(self, s: complex, orders: list[int]) -> None:
+        pencil, held = self.pencil, self.cache.blocks
+        rates = {key: self._rate(s, n)[0] for n in orders if (key := self._key(s, n)) not in held}
+        matrices = [partial(pencil.mean.rows, rate) for rate in rates.values()]
+        among = len({self._key(s, n) for n in pencil.window})
+        blocks = factorised(pencil.space.comm, matrices, self.single, among, held.values())
+        held.update(zip(rates, blocks, strict=True))
 
     @property
     def _nonzeros(self) -> int:
@@ -102,7 +107,3 @@ class Factors:
             cache.couplings = strong_couplings(pencil.jacobian, pencil.reach, pencil.real)
             cache.reach = pencil.reach
         return cache.couplings
-
-
-def _conjugated(factors: LU, b: NDArray, adjoint: bool) -> NDArray:
-    return factors.solve(b.conj(), adjoint).conj()

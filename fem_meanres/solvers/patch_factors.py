@@ -1,5 +1,6 @@
 """The LU factors of a pencil's patches, each of which serves a band of frequencies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,8 @@ _BAND = 0.13  # of ω₀: factors made this far away add a step or two to a solv
 _MOST = 4  # a run takes θ, ω₀ − θ, ω₀ + θ and 2ω₀ − θ in turn, and then moves θ a little
 _FOR_EARLIER = 0.25  # of the room: what the factors made for other frequencies may hold
 
-type Stage = tuple[Operator, Patch]
+type Stage = Callable[[NDArray, bool], tuple[NDArray, NDArray]]
+"""For a block b, or for the adjoint: the solution x on the patch, and what it leaves of b."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +68,19 @@ class PatchFactors:
             nearest = _Factorised(patch, lowest, single, patch.factorised(lowest, single))
         self._held.append(nearest)
         solve = partial(nearest.patch.solve, nearest.factors)
-        return partial(_mirrored, pencil, solve) if is_mirrored else solve, nearest.patch
+        solve = partial(_mirrored, pencil, solve) if is_mirrored else solve
+        return partial(_with_leftover, solve, nearest.patch, pencil.sidebands(s)[0])
 
     def _make_room(self, room: float) -> None:
         while len(self._held) >= _MOST or self.bytes > _FOR_EARLIER * room:
             del self._held[0]
+
+
+def _with_leftover(
+    solve: Operator, patch: Patch, lowest: complex, b: NDArray, adjoint: bool
+) -> tuple[NDArray, NDArray]:
+    x = solve(b, adjoint)
+    return x, patch.leftover(lowest, b, x, adjoint)
 
 
 def _mirrored(pencil: HillPencil, solve: Operator, b: NDArray, adjoint: bool) -> NDArray:

@@ -8,10 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from fem_meanres.algebra.lu import LU
-from fem_meanres.algebra.matrices import multiply, rows_of
+from fem_meanres.algebra.matrices import rows_of
 from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.algebra.space import Space, norms
 from fem_meanres.errors import ConvergenceError, InputError
@@ -63,15 +62,16 @@ class Resolvent(ABC):
 
     def apply(self, forcings: NDArray) -> NDArray:
         """Return R f for a vector or for each column of a block."""
-        return self._through(self.linearisation.input, forcings, self.linearisation.output, False)
+        return self._through("input", forcings, "output", False)
 
     def apply_adjoint(self, responses: NDArray) -> NDArray:
         """Return Rᴴ y, the conjugate transpose with no weights."""
-        return self._through(self.linearisation.output, responses, self.linearisation.input, True)
+        return self._through("output", responses, "input", True)
 
-    def _through(self, first: PETSc.Mat, x: NDArray, last: PETSc.Mat, adjoint: bool) -> NDArray:
-        block = self._each(partial(multiply, first, adjoint=adjoint), self._block_of(x, adjoint))
-        y = self._each(partial(multiply, last, adjoint=adjoint), self.invert(block, adjoint))
+    def _through(self, first: str, x: NDArray, last: str, adjoint: bool) -> NDArray:
+        times = partial(self.linearisation.times, adjoint=adjoint)
+        block = self._each(partial(times, first), self._block_of(x, adjoint))
+        y = self._each(partial(times, last), self.invert(block, adjoint))
         return y[:, 0] if np.ndim(x) == 1 else y
 
     def _block_of(self, x: NDArray, adjoint: bool = False) -> NDArray:
@@ -85,7 +85,8 @@ class Resolvent(ABC):
         return x[:, None] if x.ndim == 1 else x
 
     def _each(self, action: Callable[[NDArray], NDArray], x: NDArray) -> NDArray:
-        return np.concatenate([action(part) for part in np.split(x, len(self.forced))])
+        parts = [action(part) for part in np.split(x, len(self.forced))]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def loosened(self, factor: float) -> AbstractContextManager[None]:
         """Let iterative solves stop at `factor` times their tolerance, for a while."""
@@ -108,11 +109,11 @@ class Resolvent(ABC):
 
     def weigh_input(self, forcings: NDArray) -> NDArray:
         """Return M_f f."""
-        return self._each(partial(multiply, self.linearisation.input_weight), forcings)
+        return self._each(partial(self.linearisation.times, "input_weight"), forcings)
 
     def weigh_output(self, responses: NDArray) -> NDArray:
         """Return M_y y."""
-        return self._each(partial(multiply, self.linearisation.output_weight), responses)
+        return self._each(partial(self.linearisation.times, "output_weight"), responses)
 
     def unweigh_input(self, forcings: NDArray) -> NDArray:
         """Return M_f⁻¹ f."""

@@ -11,9 +11,7 @@ from fem_meanres.solvers.solver import LONE_COLUMN, Shape, Solver
 
 _BLOCK_LU = 130  # passes to factorise one block
 _LONE_SOLVES = 6  # an SVD's solves come a few at a time, and it takes about so many
-_THINNESS = (
-    0.4  # a patch is narrow, so each unknown costs its LU this much of what the whole's does
-)
+_THINNESS = 0.4  # a patch is narrow, so an unknown costs its LU this share of the whole's
 _TYPICAL_SHARE = 0.5  # of the largest that a patch may be
 _STEPS = 6  # of GMRES, whatever the number of sidebands
 _PASSES_PER_BLOCK = 4  # in a step, for a column among many: patch, sweep, product and Gram–Schmidt
@@ -23,14 +21,13 @@ class TwoStage(Solver):
     name = "two-stage"
 
     def prepare(self, pencil: HillPencil, s: complex, factors: Factors) -> Operator:
-        sweep, lowest = SOLVERS["gauss-seidel"].prepare(pencil, s, factors), pencil.sidebands(s)[0]
-        if (stage := factors.of_patch(s)) is None:
+        sweep = SOLVERS["gauss-seidel"].prepare(pencil, s, factors)
+        if (on_patch := factors.of_patch(s)) is None:
             return sweep
-        on_patch, patch = stage
 
         def solve(b: NDArray, adjoint: bool) -> NDArray:
-            x = on_patch(b, adjoint)
-            x += sweep(patch.leftover(lowest, b, x, adjoint), adjoint)
+            x, leftover = on_patch(b, adjoint)
+            x += sweep(leftover, adjoint)
             return x
 
         return solve

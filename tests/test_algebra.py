@@ -1,10 +1,14 @@
+from functools import partial
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy import sparse
 from small_systems import COMM, error, gaussian
 
 from fem_meanres import ConvergenceError
 from fem_meanres.algebra import lu, products
+from fem_meanres.algebra.dealt import factorised, side_by_side
 from fem_meanres.algebra.gmres import Gmres, gmres
 from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.lu import LU, PETSc
@@ -193,3 +197,45 @@ def test_a_common_pattern_keeps_the_values():
     for before, after in zip(matrices, aligned, strict=True):
         assert np.array_equal(before.toarray(), after.toarray())
         assert np.array_equal(after.indices, aligned[0].indices)
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize("kind", [np.float32, np.complex64, np.float64])
+def test_a_rounded_or_oblong_matrix_is_multiplied_in_double(kind, adjoint, monkeypatch):
+    monkeypatch.setattr(products, "_WORTH_COMPILING", 0)
+    rng, spaces = np.random.default_rng(0), (Space.split(COMM, 31), Space.split(COMM, 12))
+    A = gaussian(rng, 31, 12, real=kind is not np.complex64).astype(kind)
+    times = multiplier(COMM, sparse.csr_array(A)[spaces[0].labels], spaces[1].local_size)
+    to, of = spaces[:: -1 if adjoint else 1]
+    for x in (gaussian(rng, of.size, 3), gaussian(rng, of.size, 1, real=True)):
+        found = to.gather(times(of.take(x), adjoint))
+        assert error(found, (A.conj().T if adjoint else A) @ x) < 1e-14
+
+
+@pytest.mark.parametrize("among", [1, 3])
+def test_whole_factors_are_dealt_evenly_and_solve_side_by_side(among):
+    rng, space = np.random.default_rng(0), Space.split(COMM, 9)
+    matrices, b = gaussian(rng, 3, 9, 9), gaussian(rng, 3, 9, 2)
+    blocks = factorised(
+        COMM, [partial(sparse.csr_array, A[space.labels]) for A in matrices], False, among
+    )
+    is_dealt = 1 < COMM.size <= among
+    assert [block.home for block in blocks] == ([0, 1, 0] if is_dealt else [None] * 3)
+    x = side_by_side(dict(enumerate(blocks)), dict(enumerate(map(space.take, b))), adjoint=True)
+    for n, A in enumerate(matrices):
+        assert error(A.conj().T @ space.gather(x[n]), b[n]) < 1e-12
+    with pytest.raises(ConvergenceError, match="singular"):
+        rows = [partial(sparse.csr_array, A[space.labels]) for A in (np.eye(9), 0 * np.eye(9))]
+        factorised(COMM, rows, False, among)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
+def test_a_single_precision_basis_serves_tight_solves_too(unit):
+    A, b = problem(1)
+    rough = np.linalg.inv(A + 0.1 * np.diag(A.diagonal()))
+    solver = Gmres(MPI.COMM_SELF, lambda x: unit * A @ x, lambda v: rough @ v, 200, 20, True)
+    for tolerance in (1e-2, 1e-11):
+        x = solver.solve(b, tolerance).x
+        assert (
+            np.linalg.norm(unit * A @ x - b, axis=0) < tolerance * np.linalg.norm(b, axis=0)
+        ).all()

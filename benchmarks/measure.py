@@ -29,7 +29,7 @@ WORK = {
     "weak": ("jet-weak", 2, [0.5]),
 }
 DIMENSION = 60
-PROJECTION_TOLERANCE = 1e-2  # it has no adjoint to stop by, so like the baseline it is given one
+PROJECTION_TOLERANCE = 3e-3  # it has no adjoint to stop by, so like the baseline it is given one
 
 
 def ours(work, lin, omega, harmonics):

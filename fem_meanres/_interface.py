@@ -15,6 +15,8 @@ from fem_meanres.baseflow.harmonic_balance import harmonic_balance
 from fem_meanres.baseflow.limit_cycle import limit_cycle
 from fem_meanres.baseflow.steady import steady_state
 from fem_meanres.baseflow.stepping import march_to_periodic, trajectory
+from fem_meanres.control.loop import Simulation, simulate
+from fem_meanres.control.models import Model, fit_model
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linear.export import export_matrices, import_matrices
 from fem_meanres.linear.from_matrices import from_matrices
@@ -30,6 +32,7 @@ from fem_meanres.systems.ode import OdeSystem
 from fem_meanres.transfers.hill_resolvents import HarmonicResolvent, MeanResolvent, NeumannResolvent
 from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent
 from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent
+from fem_meanres.transfers.transfer_function import transfer_function
 
 # Under MPI, an exception on one rank inside these reaches the others. Whole runs see to their own.
 steady_state, harmonic_balance = collective(steady_state), collective(harmonic_balance)
@@ -38,6 +41,7 @@ linearise, export_matrices = collective(linearise), collective(export_matrices)
 svd, randomized_svd = collective(svd), collective(randomized_svd)
 project, project_adaptively = collective(project), collective(project_adaptively)
 eigenvalues, floquet = collective(eigenvalues), collective(floquet)
+transfer_function, simulate = collective(transfer_function), collective(simulate)
 
 __all__ = [
     "BaseFlow",
@@ -51,11 +55,13 @@ __all__ = [
     "MeanFlowResolvent",
     "MeanJacobianResolvent",
     "MeanResolvent",
+    "Model",
     "Modes",
     "NeumannResolvent",
     "OdeSystem",
     "Projection",
     "Results",
+    "Simulation",
     "Spectrum",
     "SteppedResolvent",
     "alignment",
@@ -63,6 +69,7 @@ __all__ = [
     "compare",
     "eigenvalues",
     "export_matrices",
+    "fit_model",
     "floquet",
     "from_matrices",
     "harmonic_balance",
@@ -75,8 +82,10 @@ __all__ = [
     "project_adaptively",
     "randomized_svd",
     "run",
+    "simulate",
     "solve",
     "steady_state",
     "svd",
     "trajectory",
+    "transfer_function",
 ]

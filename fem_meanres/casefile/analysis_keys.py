@@ -75,6 +75,13 @@ class Offer:
     """Whether there is an ω₀ to take ratios to, even if the flow is steady."""
     mesh: bool = True
     adjoint: bool = True
+    equations: bool = True
+    """Whether its base flow solves equations that are at hand, and so can be differentiated."""
+    self_sustained: bool = False
+    devices: bool = True
+    """Whether it has actuators and sensors."""
+    swirl: bool = False
+    """Whether its perturbations have swirl, which the base flow's own lack."""
     for_a_period: str = 'set inflow.omega, or base_flow.method = "self-sustained"'
     """What the user can do to get one."""
 
@@ -118,7 +125,7 @@ class Analysis(Section):
 
     @property
     def frequency_kinds(self) -> list[str]:
-        return [kind.name for kind in self.entries if kind.needs_frequency]
+        return [kind.name for kind in self.entries if kind.is_by_frequency(self)]
 
     @property
     def band(self) -> Band | None:
@@ -140,8 +147,7 @@ class Analysis(Section):
     @property
     def meets_phase_poles(self) -> bool:
         """Whether a phase mode would give its gains poles at the multiples of ω₀."""
-        is_periodic = any(kind.needs_frequency and kind.needs_period for kind in self.entries)
-        return is_periodic and not (self.remove_phase_mode or self.discount)
+        return self._forces_the_period and not (self.remove_phase_mode or self.discount)
 
     @property
     def fixed_harmonics(self) -> int:
@@ -151,20 +157,36 @@ class Analysis(Section):
     @property
     def needs_whole_jacobian(self) -> bool:
         """Whether some gain takes every Ĵₙ: to choose its window, or to judge a given one."""
-        has_gains = any(kind.needs_period and kind.needs_frequency for kind in self.entries)
-        return has_gains and (self.harmonics == "auto" or (self.errors and self.method == "hill"))
+        is_judged = self.errors and self.method == "hill"
+        return self._forces_the_period and (self.harmonics == "auto" or is_judged)
+
+    @property
+    def takes_period(self) -> bool:
+        """Whether some kind takes the Ĵₙ, if the flow has any."""
+        return any(kind.needs_period or kind.uses_period for kind in self.entries)
+
+    @property
+    def _forces_the_period(self) -> bool:
+        forced = (kind for kind in self.entries if kind.is_by_frequency(self))
+        return any(kind.needs_period or kind.uses_period for kind in forced)
 
     @property
     def gain_kinds(self) -> list[str]:
         return [name for name in self.frequency_kinds if "gains" in KINDS[name].facts.model_fields]
 
+    @property
+    def barred_kinds(self) -> list[str]:
+        """Those whose results get error bars."""
+        return [name for name in self.frequency_kinds if KINDS[name].has_bars]
+
     def needs_hill(self, has_stepper: bool = False) -> bool:
         marches = has_stepper or self.method == "marching"
-        return any(kind.needs_period and not (marches and kind.can_march) for kind in self.entries)
+        periodic = (kind for kind in self.entries if kind.needs_period or kind.uses_period)
+        return any(not (marches and kind.can_march) for kind in periodic)
 
     def harmonics_needed(self, flow_harmonics: int) -> int:
         """Return the N_h to linearise for. Marching takes J(t) at least to the flow's own order."""
-        if not self.periodic_kinds:
+        if not self.takes_period:
             return 0
         return max(self.fixed_harmonics, (flow_harmonics + 1) // 2 * (self.method == "marching"))
 
@@ -202,6 +224,7 @@ class Analysis(Section):
                 f"analysis.kinds: a stepper has no adjoint, which {with_adjoint} need. "
                 f"Ask for {without}",
             ),
+            *(rule for kind in self.entries for rule in kind.rules_for(self, offer)),
         ]
 
     def idle_keys(self) -> dict[str, list[str]]:

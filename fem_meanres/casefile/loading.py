@@ -20,7 +20,7 @@ from fem_meanres.text import read_text
 
 type CaseSource = str | Path | Mapping[str, Any] | Case
 
-_NAMED_BY_USER = ("boundaries", "mesh.parameters")  # tables whose keys keep their letter case
+_NAMED_BY_USER = ("boundaries", "actuators", "sensors", "mesh.parameters")  # keep letter case
 # A section takes one key of each pair, so giving one drops the other.
 _ALTERNATIVES = {"analysis": ("omegas", "omega_ratios"), "boundaries": ("table", "velocity")}
 _PATH_KEY = re.compile(r"mesh\.(file)|base[_-]flow\.(files)|boundaries\..+\.(table)")
@@ -177,6 +177,8 @@ def _compatible(
     """Return the keys of a section that can stay beside `changes`."""
     if place[:1] == ("analysis",) and len(place) == 2 and {"from", "to"} <= set(changes):
         return {}  # a whole range of frequencies does not take the old one's `count`
+    if place == ("input",) and (changes.get("boundary") or changes.get("region")):
+        return {key: value for key, value in base.items() if key == "components"}
     is_boundary = len(place) == 2 and place[0] == "boundaries"
     if not is_boundary and place != ("analysis",):
         return dict(base)

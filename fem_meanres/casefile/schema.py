@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, mod
 
 from fem_meanres.casefile.analysis_keys import Analysis, Offer, analysis_model
 from fem_meanres.casefile.boundary_keys import Boundary, boundary_rules
+from fem_meanres.casefile.device_keys import Actuator, Boundaries, Sensor
 from fem_meanres.casefile.values import (
     Component,
     Expression,
@@ -83,6 +84,10 @@ class Port(Section):
     components: Annotated[list[Component], Listed, Field(min_length=1)] | None = None
 
 
+class Input(Port):
+    boundary: Boundaries | None = None
+
+
 class BaseFlow(Section):
     method: Annotated[
         Literal["harmonic-balance", "time-marching", "steady", "self-sustained", "snapshots"], Word
@@ -133,8 +138,10 @@ class Case(Section):
     boundaries: dict[str, Boundary] = {}
     force: Force = Force()
     sponge: Sponge = Sponge()
-    input: Port = Port()
+    input: Input = Input()
     output: Port = Port()
+    actuators: dict[str, Actuator] = {}
+    sensors: dict[str, Sensor] = {}
     base_flow: BaseFlow = BaseFlow()
     analysis: Annotated[SerializeAsAny[Analysis], BeforeValidator(_with_kinds_keys)]
     solver: Solver = Solver()
@@ -169,7 +176,15 @@ class Case(Section):
     @property
     def offer(self) -> Offer:
         has_phase = self.base_flow.method == "self-sustained" and self.analysis.wavenumber == 0
-        return Offer(self.periodic, has_phase, drive=self.inflow.omega is not None)
+        return Offer(
+            self.periodic,
+            has_phase,
+            drive=self.inflow.omega is not None,
+            equations=self.base_flow.method != "snapshots",
+            self_sustained=self.base_flow.method == "self-sustained",
+            devices=bool(self.actuators and self.sensors),
+            swirl=self.perturbations_swirl,
+        )
 
     def in_units(self, length: float, speed: float) -> Self:
         """Fill in the defaults that have a unit, from the flow's own length and speed."""
@@ -185,6 +200,31 @@ class Case(Section):
             if broken:
                 raise ValueError(message)
         return self.in_units(1.0, 1.0) if self.has_jet else self
+
+    def _device_rules(self) -> list[tuple[bool, str]]:
+        on_boundary = self.input.boundary is not None
+        return [
+            *(
+                (
+                    self.axisymmetric and sensor.quantity in ("force_y", "moment"),
+                    f'sensors.{name}: "{sensor.quantity}" is zero in an axisymmetric flow. Ask for '
+                    '"force_z", or set flow.geometry = "planar"',
+                )
+                for name, sensor in self.sensors.items()
+            ),
+            (
+                on_boundary and self.input.region is not None,
+                "input: give a `region` or a `boundary`, not both",
+            ),
+            (
+                on_boundary and bool({"pressure", "density"} & set(self.input.components or ())),
+                "input.components: on a boundary, only the velocities can be forced",
+            ),
+            (
+                on_boundary and self.mesh.adapt,
+                "mesh.adapt cannot refine for a forcing on input.boundary. Lower mesh.size instead",
+            ),
+        ]
 
     def _rules(self) -> list[tuple[bool, str]]:
         analysis, method, omega = self.analysis, self.base_flow.method, self.inflow.omega
@@ -228,6 +268,7 @@ class Case(Section):
                 'analysis.wavenumber needs flow.geometry = "axisymmetric"',
             ),
             *boundary_rules(self),
+            *self._device_rules(),
             (
                 "theta" in components and not self.axisymmetric,
                 'components: "theta" needs flow.geometry = "axisymmetric"',

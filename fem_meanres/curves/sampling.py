@@ -77,13 +77,20 @@ def wants(
         yield Want(*ends, piece.error, piece.omega_at(place), _obstacle(curve, index, failed))
 
 
+def obstacle_between(low: float, high: float, band: float, failed: Sequence[float]) -> str | None:
+    """Return why no sample should be taken between two others, in a band of this width."""
+    if any(low < omega < high for omega in failed):
+        return "a gain there did not converge"
+    if high - low < _NARROWEST * max(abs(low), abs(high), _NEAR_ZERO * band) / _MARGIN:
+        return "the gain has a pole or a zero there"
+    return None
+
+
 def _obstacle(curve: Curve, index: int, failed: Sequence[float]) -> str | None:
     piece, band = curve.pieces[index], curve.samples[-1].omega - curve.samples[0].omega
     low, high = piece.first.omega, piece.second.omega
-    if any(low < omega < high for omega in failed):
-        return "a gain there did not converge"
-    if piece.width < _NARROWEST * max(abs(low), abs(high), _NEAR_ZERO * band) / _MARGIN:
-        return "the gain has a pole or a zero there"
+    if obstacle := obstacle_between(low, high, band, failed):
+        return obstacle
     beside = [other for other in curve.pieces[max(index - 1, 0) : index + 2] if other is not piece]
     steepest = max(map(_steepness, beside), default=np.inf)
     if piece.width < _NARROW * band and _steepness(piece) > _STEEP * steepest:

@@ -1,6 +1,7 @@
 """A case's data as DOLFINx constants and functions, for the forms to refer to."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -8,6 +9,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_meanres.equations.actuators import Actuator
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.navier_stokes import Numbers
 from fem_meanres.equations.prescribed import BoundaryValues
@@ -18,8 +20,21 @@ from fem_meanres.mesh.domain import Domain
 from fem_meanres.systems.assembly import VectorAssembler
 
 
+class Shape(NamedTuple):
+    """What an actuator adds, for a unit input, to the values of some functions at some nodes."""
+
+    functions: list[fem.Function]
+    nodes: NDArray | slice
+    values: NDArray
+
+
 class Coefficients:
-    """Parameters, boundary values, the force, the sponge and the measures."""
+    """Parameters, boundary values, the force, the sponge and the measures.
+
+    Attributes:
+        inputs: Those of the actuators, which `update` applies.
+        swing: A factor on the oscillation of all that is prescribed.
+    """
 
     def __init__(self, comm: MPI.Comm, setting: Setting) -> None:
         self.setting, case = setting, setting.case
@@ -41,6 +56,9 @@ class Coefficients:
             for boundary in setting.boundaries
             for key, formulas in boundary.formulas.items()
         }
+        self.heat = self.function(self.nodal)
+        self.shapes = [self._shape(actuator) for actuator in setting.actuators]
+        self.inputs, self.swing = np.zeros(len(self.shapes)), 1.0
         self.temperature = self.function(self.nodal)
         self.temperature.x.array[:] = 1
         self.mean_temperature = self.function(self.nodal)
@@ -53,9 +71,7 @@ class Coefficients:
         self._outflow = self._outflow_weights() if setting.closed else None
         period = 2 * np.pi / (case.inflow.omega or 1)
         self.times = [period * k / setting.drive_samples for k in range(setting.drive_samples)]
-        for t in self.times:
-            self.update(t)
-            self.mean_temperature.x.array[:] += self.temperature.x.array / len(self.times)
+        self.average()
 
         self._linear = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.ramp = sponge_ramp(self._linear, setting)
@@ -90,8 +106,33 @@ class Coefficients:
         tagged = [(tag, self._entities(group)) for tag, group in enumerate(groups, 1)]
         return [self._ds(tag, subdomain_data=tagged) for tag, _ in tagged]
 
+    def average(self) -> None:
+        """Find the means in time of what is prescribed."""
+        given = [function for functions in self.given.values() for function in functions]
+        self._prescribed = [self.temperature, *self.velocity, *self.force, *given]
+        self._means = np.zeros((len(self._prescribed), len(self.points)))
+        for t in self.times:
+            self._prescribe(t)
+            self._means += np.array([f.x.array for f in self._prescribed]) / len(self.times)
+        self.mean_temperature.x.array[:] = self._means[0]
+
     def update(self, t: float) -> None:
-        """Evaluate what is prescribed at time t."""
+        """Evaluate what is prescribed at time t, and add what the actuators do."""
+        self._prescribe(t)
+        if self.swing != 1:
+            for function, mean in zip(self._prescribed, self._means, strict=True):
+                function.x.array[:] = mean + self.swing * (function.x.array - mean)
+        for u, shape in zip(self.inputs, self.shapes, strict=True):
+            for function, values in zip(shape.functions, shape.values.T, strict=True):
+                function.x.array[shape.nodes] += u * values
+        if self._outflow is not None:
+            pairs = zip(self._outflow, self.velocity, strict=True)
+            outflow = sum(weights @ u.x.array[: len(weights)] for weights, u in pairs)
+            self.expansion.value = self.mesh.comm.allreduce(outflow)
+
+    def _prescribe(self, t: float) -> None:
+        for function in (*self.force, self.heat):
+            function.x.array[:] = 0
         for boundary in self.setting.boundaries:
             nodes = self.nodes[boundary.name]
             points = self.points[nodes]
@@ -109,10 +150,27 @@ class Coefficients:
                 self.temperature.x.array[nodes] = corner.temperature(t)
         if self.setting.force is not None:
             _assign(self.force, slice(None), self.setting.force(self.points, t))
-        if self._outflow is not None:
-            pairs = zip(self._outflow, self.velocity, strict=True)
-            outflow = sum(weights @ u.x.array[: len(weights)] for weights, u in pairs)
-            self.expansion.value = self.mesh.comm.allreduce(outflow)
+
+    def _shape(self, actuator: Actuator) -> Shape:
+        """A velocity leaves alone the corners that another boundary holds too."""
+        if actuator.kind != "velocity":
+            functions = self.force if actuator.kind == "force" else [self.heat]
+            return Shape(functions, slice(None), actuator.shape(self.points, 0.0))
+        own = np.concatenate([self.nodes[boundary.name] for boundary in actuator.boundaries])
+        for boundary in self.setting.boundaries:
+            if boundary.type.fixes_velocity and boundary not in actuator.boundaries:
+                own = np.setdiff1d(own, self.nodes[boundary.name])
+        nodes = np.unique(own)
+        return Shape(self.velocity, nodes, actuator.shape(self.points[nodes], 0.0))
+
+    def nearness(self, boundaries: Sequence[BoundaryValues]) -> NDArray:
+        """Return at each node the linear function that is 1 at these boundaries' vertices only."""
+        outline, linear, nodal = self.setting.outline, self._linear, self.function(self.nodal)
+        on_vertices = self.function(linear)
+        theirs = outline.vertices[outline.edges_of(boundaries)]
+        on_vertices.x.array[linear.dofmap.list] = np.isin(self._vertices(), theirs)
+        nodal.interpolate(on_vertices)
+        return nodal.x.array.copy()
 
     def _outflow_weights(self) -> list[NDArray] | None:
         """Return the weights of the nodal velocities in the net outflow per unit volume.
@@ -122,7 +180,8 @@ class Coefficients:
         all leaves through the vertex that fixes the pressure.
         """
         holding = [b for b in self.setting.boundaries if b.type.fixes_velocity]
-        if not any(boundary.moving for boundary in holding):
+        is_actuated = any(actuator.boundaries for actuator in self.setting.actuators)
+        if not (is_actuated or any(boundary.moving for boundary in holding)):
             return None
         r = Coordinates(self.mesh, self.setting.case.axisymmetric, 0).weight
         test, normal = ufl.TestFunction(self.nodal), ufl.FacetNormal(self.mesh)

@@ -74,25 +74,53 @@ class Discretisation:
         """Return the arguments of a FormSystem."""
         equations, dx, r = self.equations, self.data.dx, self.coordinates.weight
         trial, test = self.unknowns(self._trial), self.unknowns(self.test)
-        forcing = equations.mass(self._chosen(self._trial, self.case.input), test)
+        residual = self._residual(test)
         u = equations.u
         fields = {"momentum": equations.q.momentum, "velocity": u, "pressure": equations.q.pressure}
         if equations.compressible:
             fields |= {"density": equations.rho, "temperature": equations.T}
         return {
-            "residual": self._residual(test),
+            "residual": residual,
             "mass": equations.mass(trial, test) * r * dx,
             "state": self.state,
             "bcs": [fem.dirichletbc(self.boundary_values, self._fixed_dofs())],
-            "input_norm": self._norm(self.case.input),
             "output_norm": self._norm(self.case.output),
-            "forcing": self.data.indicator(self.case.input.region) * forcing * r * dx,
+            **(self._on_boundary(residual) if self.data.setting.forced else self._in_volume()),
             "fields": fields | {"vorticity": u[1].dx(0) - u[0].dx(1)},
         }
+
+    def _in_volume(self) -> dict[str, ufl.Form]:
+        port, r = self.case.input, self.coordinates.weight
+        forcing = self.equations.mass(self._chosen(self._trial, port), self.unknowns(self.test))
+        inside = self.data.indicator(port.region)
+        return {"input_norm": self._norm(port), "forcing": inside * forcing * r * self.data.dx}
+
+    def _on_boundary(self, residual: ufl.Form) -> dict[str, ufl.Form]:
+        """A forcing is the boundary's momentum. This is its part in any weak condition."""
+        data, (ds,) = self.data, self.data.ds_on(self.data.setting.forced)
+        a, b = (self._chosen(f, self.case.input).momentum for f in (self._trial, self.test))
+        weight = 1 if self.case.analysis.norm == "area" else self.coordinates.weight
+        forcing = data.constant(0) * ufl.inner(a, b) * data.dx  # a form may not be empty
+        for axis, velocity in enumerate(data.velocity):
+            forcing += ufl.derivative(residual, velocity, data.mean_temperature * a[axis])
+        return {"input_norm": ufl.inner(a, b) * weight * ds, "forcing": forcing}
+
+    def forced_dofs(self) -> NDArray[np.int32]:
+        """Return the unknowns of input.boundary that a forcing has: those that no other holds."""
+        data, forced, dofs = self.data, self.data.setting.forced, []
+        for name in self._names(self.case.input) & set(self.layout.velocities):
+            holding = [b for b in data.setting.boundaries if name in b.type.fixed(b, self.layout)]
+            own, others = (
+                np.concatenate([[], *(data.dofs_on(self.sub(name), b) for b in boundaries)])
+                for boundaries in (forced, [b for b in holding if b not in forced])
+            )
+            dofs.append(np.setdiff1d(own, others))
+        return np.concatenate(dofs).astype(np.int32)
 
     def forcing_fields(self) -> list[str]:
         """Return the names of the fields that a forcing has."""
         thermal = self.case.analysis.norm == "chu" and self.equations.compressible
+        thermal = thermal and not self.data.setting.forced
         return ["momentum", *self.layout.scalars] if thermal else ["momentum"]
 
     def _residual(self, test: Unknowns) -> ufl.Form:
@@ -100,8 +128,11 @@ class Discretisation:
         departure = self.unknowns(self.state - self.reference)
         integrand = equations.residual(test)
         integrand += equations.sponge_relaxation(data.relaxation * data.ramp, departure, test)
-        if data.setting.force is not None:
+        acting = {actuator.kind for actuator in data.setting.actuators}
+        if data.setting.force is not None or "force" in acting:
             integrand += equations.body_force(data.force, test)
+        if "heat" in acting:
+            integrand += equations.heating(data.heat, test)
         if data.setting.closed:
             integrand += data.expansion * test.pressure
         residual = integrand * r * data.dx
@@ -130,12 +161,16 @@ class Discretisation:
             terms.append((isothermal, Facet(self, isothermal).isothermal()))
         return [(group, term) for group, term in terms if term is not None]
 
-    def _chosen(self, function: Expr, port: Port) -> Unknowns:
-        """Return a function with the components that a port leaves out set to zero."""
+    def _names(self, port: Port) -> set[str]:
         default = self.components if self.case.analysis.norm == "chu" else self.layout.velocities
         names = {_ALIASES.get(name, name) for name in port.components or default}
         if names == {SWIRL} and SWIRL not in self.components:
             names = set(default)  # for the base flow, which has no swirl to measure
+        return names
+
+    def _chosen(self, function: Expr, port: Port) -> Unknowns:
+        """Return a function with the components that a port leaves out set to zero."""
+        names = self._names(port)
         mask = self.data.constant([name in names for name in self.components])
         return self.unknowns(ufl.elem_mult(mask, function))
 

@@ -7,8 +7,10 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_meanres.algebra.matrices import Rows, identity_rows
 from fem_meanres.equations.coefficients import Coefficients
 from fem_meanres.equations.discretisation import Discretisation
+from fem_meanres.equations.flow_devices import FlowDevices
 from fem_meanres.equations.forces import WallForces
 from fem_meanres.equations.setting import Setting
 from fem_meanres.systems.assembly import set_values
@@ -18,10 +20,22 @@ from fem_meanres.systems.forms import FormSystem
 _PADDING = 1e-3
 
 
-class FlowSystem(FormSystem):
-    """A flow as a system M dq/dt = r(q, t)."""
+class _FlowForms(FormSystem):
+    """The forms of a case, whose forcing may be the momentum on a boundary."""
 
     parametric = False
+    discretisation: Discretisation
+
+    def _forced(self, input_weight: Rows) -> tuple[NDArray[np.bool_], Rows]:
+        driven, pushes = super()._forced(input_weight)
+        if not self.discretisation.data.setting.forced:
+            return driven, pushes
+        driven = np.isin(np.arange(len(driven)), self.discretisation.forced_dofs())
+        return driven, pushes + identity_rows(self.space.comm, driven & self.fixed)
+
+
+class FlowSystem(_FlowForms):
+    """A flow as a system M dq/dt = r(q, t)."""
 
     def __init__(self, comm: MPI.Comm, setting: Setting) -> None:
         self.setting, self.case = setting, setting.case
@@ -60,6 +74,14 @@ class FlowSystem(FormSystem):
                 T = self.data.temperature.x.array[nodes]
                 for dofs, velocity in zip(self._momentum, self.data.velocity, strict=True):
                     values[dofs[nodes]] = velocity.x.array[nodes] / T
+
+    def reload(self) -> None:
+        """Make the next `load` evaluate what is prescribed again, since something has changed."""
+        self._loaded_time = None
+
+    @cached_property
+    def devices(self) -> FlowDevices | None:
+        return FlowDevices(self) if self.case.actuators or self.case.sensors else None
 
     def drive_times(self) -> list[float]:
         return [0.0] if self.omega is None else self.data.times
@@ -132,13 +154,12 @@ class FlowSystem(FormSystem):
         return HelicalPerturbations(self) if self.case.perturbations_swirl else self
 
 
-class HelicalPerturbations(FormSystem):
+class HelicalPerturbations(_FlowForms):
     """Perturbations with swirl, at any wavenumber. Its methods take states of the base flow."""
-
-    parametric = False
 
     def __init__(self, flow: FlowSystem) -> None:
         helical = Discretisation(flow.data, flow.discretisation, flow.case.analysis.wavenumber)
+        self.discretisation = helical
         super().__init__(**helical.forms())
         self.flow, self.omega = flow, flow.omega
         self.forcing_fields = helical.forcing_fields()

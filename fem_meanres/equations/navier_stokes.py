@@ -108,6 +108,10 @@ class NavierStokes:
         """f·v."""
         return inner(self.coordinates.vector(f), test.momentum)
 
+    def heating(self, Q: Expr, test: Unknowns) -> Expr:
+        """Q w, where Q is the rate at which the heat alone would raise ρT at constant pressure."""
+        return Q * test.pressure
+
     def sponge_relaxation(self, rate: Expr, departure: Unknowns, test: Unknowns) -> Expr:
         """Add −rate (q − q_ref) to ∂q/∂t, where `departure` is q − q_ref."""
         return -rate * self.mass(departure, test)

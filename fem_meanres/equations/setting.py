@@ -3,14 +3,17 @@
 import copy
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from fem_meanres.casefile.device_keys import THERMAL_FIELDS
 from fem_meanres.casefile.schema import Case
 from fem_meanres.casefile.values import MOST_HARMONICS
-from fem_meanres.equations.components import Components
+from fem_meanres.equations.actuators import Actuator, moving_boundaries
+from fem_meanres.equations.components import IN_PLANE, Components
 from fem_meanres.equations.corners import corners_of
 from fem_meanres.equations.drive import Drive
 from fem_meanres.equations.outline import Outline
@@ -94,6 +97,10 @@ class Setting:
         if self.closed:
             self._check_through_flow()
         self._check_regions()
+        self.actuators = [Actuator(name, self) for name in case.actuators]
+        self.forced = moving_boundaries(self, "input.boundary", case.input.boundary or [])
+        self._check_forced_boundary()
+        self._check_sensors()
 
         self.corners = corners_of(self.outline)
         self.scales = scales_of(case, self.outline, self.force)
@@ -183,19 +190,63 @@ class Setting:
             )
 
     def _check_through_flow(self) -> None:
-        net, gross = np.zeros(1), np.zeros(1)  # at each time
-        for boundary in self.boundaries:
-            x, n_ds = self.mesh.boundary_quadrature(boundary.name)
-            weight = x[:, 1:] if self.case.axisymmetric else 1
-            terms = boundary.velocity(x, boundary.times) * n_ds * weight
-            net, gross = net + terms.sum(axis=(1, 2)), gross + abs(terms).sum(axis=(1, 2))
-        round_off = _ROUND_OFF * max(b.top_speed for b in self.boundaries) * self._boundary_area()
-        if abs(net).max() > _IMBALANCE * gross.max() + round_off:
-            direction = "out of" if net[abs(net).argmax()] > 0 else "into"
+        def velocity(boundary: BoundaryValues, points: np.ndarray) -> np.ndarray:
+            return boundary.velocity(points, boundary.times)
+
+        speed = max(boundary.top_speed for boundary in self.boundaries)
+        if direction := self.net_flow(self.boundaries, velocity, speed):
             raise InputError(
                 f"boundaries: the velocities given carry a net flow {direction} a closed domain. "
                 'Give one boundary type = "outflow", or make the flow rates balance.'
             )
+
+    def net_flow(
+        self,
+        boundaries: list[BoundaryValues],
+        velocity: Callable[[BoundaryValues, np.ndarray], np.ndarray],
+        top_speed: float,
+    ) -> str | None:
+        """Return "into" or "out of" if velocities, by time and point, do not balance."""
+        net, gross = np.zeros(1), np.zeros(1)  # at each time
+        for boundary in boundaries:
+            x, n_ds = self.mesh.boundary_quadrature(boundary.name)
+            weight = x[:, 1:] if self.case.axisymmetric else 1
+            terms = velocity(boundary, x) * n_ds * weight
+            net, gross = net + terms.sum(axis=(1, 2)), gross + abs(terms).sum(axis=(1, 2))
+        round_off = _ROUND_OFF * top_speed * self._boundary_area()
+        if not abs(net).max() > _IMBALANCE * gross.max() + round_off:
+            return None
+        return "out of" if net[abs(net).argmax()] > 0 else "into"
+
+    def boundaries_named(self, key: str, names: list[str]) -> list[BoundaryValues]:
+        """Return the entries of [boundaries] for some of the mesh's groups, however spelt."""
+        entries = {self.mesh.boundary(b.name): b for b in self.boundaries}
+        with about(key):
+            groups = [self.mesh.boundary(name) for name in names]
+        if strays := [group for group in groups if group not in entries]:
+            known = ", ".join(boundary.name for boundary in self.boundaries)
+            raise InputError(f"{key}: {strays[0]} is not in [boundaries]. Name one of {known}.")
+        return list(dict.fromkeys(entries[group] for group in groups))
+
+    def _check_sensors(self) -> None:
+        for name, sensor in self.case.sensors.items():
+            self.boundaries_named(f"sensors.{name}.boundary", sensor.boundary or [])
+            if sensor.quantity in THERMAL_FIELDS and not self.compressible:
+                raise InputError(
+                    f"sensors.{name}: this flow's {sensor.quantity} is constant. Ask for another "
+                    "quantity, or set flow.mach above 0."
+                )
+
+    def _check_forced_boundary(self) -> None:
+        """No forcing of a closed domain's boundary may carry a net flow."""
+        spelt = {"z": "x", "r": "y"}
+        chosen = {spelt.get(name, name) for name in self.case.input.components or IN_PLANE}
+        for boundary in self.forced if self.closed else ():
+            if chosen & set(boundary.normal_component or IN_PLANE):
+                raise InputError(
+                    f'input.boundary: a forcing across "{boundary.name}" would carry a net flow '
+                    "into a closed domain. Give input.components along a straight boundary."
+                )
 
     def _boundary_area(self) -> float:
         radii = self.outline.ends[..., 1].mean(axis=1) if self.case.axisymmetric else 1

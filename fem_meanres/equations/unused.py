@@ -41,11 +41,18 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
         }
         for key, users in analysis.idle_keys().items():
             needs[f"analysis.{key}"] = False, "the kind " + " or ".join(f'"{k}"' for k in users)
-    return [
+    return _idle_devices(case) + [
         f"{key} is ignored: it needs {need}."
         for key, (is_used, need) in needs.items()
         if not is_used and key not in read and _is_given(case, key)
     ]
+
+
+def _idle_devices(case: Case) -> list[str]:
+    kinds, is_given = case.analysis.entries, bool(case.actuators or case.sensors)
+    if not (is_given and kinds) or any(kind.uses_devices for kind in kinds):
+        return []
+    return ['These analyses ignore [actuators] and [sensors], which need the kind "transfer".']
 
 
 def torsional_modes(case: Case) -> list[str]:

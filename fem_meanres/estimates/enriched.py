@@ -13,6 +13,7 @@ from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.estimates.prolongation import Prolongation
 from fem_meanres.estimates.small_scales import SmallScales
+from fem_meanres.estimates.solutions import Harmonics, Solutions
 from fem_meanres.systems.forms import FormSystem
 
 _CHORD_STEPS = 2  # of Newton's method with one LU; each leaves about a hundredth of the last
@@ -57,6 +58,23 @@ class Enriched:
     def small_scales(self) -> SmallScales:
         """Of the perturbations."""
         return self._small_scales_of(self.perturbations)
+
+    def operator(self, flow: BaseFlow, found: Solutions) -> tuple[BaseFlow, NDArray]:
+        """Return what some states' operator is taken about, and its sidebands' s, for a flow.
+
+        A frequency that is given as a ratio to ω₀ moves if the richer elements move that.
+        """
+        before, now, s = self.carried.omega, flow.omega, found.s
+        stretch = now / before if now and before and self.poor.case.analysis.omega_ratios else 1
+        rates = s.real + 1j * (stretch * s.imag + (now or 0) * np.array(sorted(found.direct)))
+        if found.operator == "mean flow":
+            return replace(flow, coefficients=flow.coefficients[:1], omega=None), rates
+        return flow, rates  # in a window of one sideband, only its Ĵ₀ acts
+
+    def lifted(self, states: Harmonics, with_boundary_values: bool = False) -> NDArray:
+        """Return perturbations in the richer space, indexed by sideband, entry and column."""
+        kept = (~self.poor_perturbations.fixed | with_boundary_values)[:, None]
+        return np.array([self.lift(kept * states[n]) for n in sorted(states)], complex)
 
     def _small_scales_of(self, system: FormSystem) -> SmallScales:
         scales = self.poor.setting.scales
@@ -114,7 +132,8 @@ def hill_product(
 ) -> NDArray:
     """Return (s𝓜 − 𝓗) x for a window of sidebands with these `rates`, with no matrix of J(t).
 
-    x is indexed by sideband, entry and column. Its fixed entries must be 0, as the result's are.
+    x is indexed by sideband, entry and column. For the adjoint its fixed entries must be 0. The
+    result's are the reactions there, as if no Dirichlet condition had replaced those equations.
     """
     count = len(x) + flow.harmonics  # instants: only what is cubic in the flow then aliases
     waves = np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(len(x))) / count)
@@ -125,5 +144,4 @@ def hill_product(
         t = 2 * np.pi * k / count / flow.omega if flow.omega else 0.0
         sample = system.times_jacobian(flow.at(t), t, np.tensordot(wave, x, 1), adjoint)
         product -= np.multiply.outer(wave.conj() / count, sample)
-    product[:, system.fixed] = 0
     return product

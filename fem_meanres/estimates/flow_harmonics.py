@@ -26,7 +26,9 @@ from fem_meanres.errors import ConvergenceError
 from fem_meanres.estimates.decay import last_and_rest
 from fem_meanres.estimates.gauge import Estimate, Gauge, first_order, unknown
 from fem_meanres.estimates.solutions import Solutions
-from fem_meanres.linear.sidebands import paired, scattered, with_conjugates
+from fem_meanres.estimates.transfer_states import TransferStates
+from fem_meanres.linear.linear_devices import LinearDevices, linear_devices
+from fem_meanres.linear.sidebands import scattered, with_conjugates
 from fem_meanres.parallel import in_step
 from fem_meanres.systems.system import DRIVE_SAMPLES, System
 
@@ -61,7 +63,10 @@ class FlowHarmonicsGauge(Gauge):
             ratio = solutions.s.imag / flow.omega if self.is_by_ratio else 0
             for n, push in pushes.items():
                 push -= 1j * (ratio + n) * drift * self._times_mass(x[n], False)
-        estimate = first_order(paired(comm, solutions.adjoint, pushes), solutions.gains)
+        change = solutions.paired(comm, solutions.adjoint, pushes)
+        if isinstance(solutions, TransferStates) and self._devices is not None:
+            change += solutions.change_with(self._devices)
+        estimate = first_order(solutions.felt(change), solutions.gains)
         if solutions.direct_removed:
             return replace(estimate, errors=estimate.errors + _OF_PHASE_MODE * self._phase_error)
         return estimate
@@ -78,6 +83,11 @@ class FlowHarmonicsGauge(Gauge):
         new, old = (f.truncated(top).T * np.arange(top + 1) for f in (self._other, self.flow))
         change, size = (norms(comm, self._times_mass(v, False).ravel()) for v in (new - old, old))
         return float(change / size) ** 2
+
+    @cached_property
+    def _devices(self) -> LinearDevices | None:
+        """The system's own, about the other flow."""
+        return linear_devices(self.system, self._other)
 
     @cached_property
     def _is_computed(self) -> bool:

@@ -10,16 +10,16 @@ from functools import cached_property
 import basix
 import numpy as np
 import scipy.linalg
-import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_meanres.estimates.enriched import Enriched, hill_product
 from fem_meanres.estimates.prolongation import cell_labels, values_at_nodes
 from fem_meanres.estimates.richer_gains import Comparison
+from fem_meanres.linear.gradients import gradient_by_order
 from fem_meanres.linear.linearisation import Linearisation, linearise
 from fem_meanres.solvers.hill_operator import HillOperator
-from fem_meanres.systems.assembly import VectorAssembler, set_values
+from fem_meanres.systems.curvature import Curvature, curvature_of
 from fem_meanres.systems.forms import FormSystem
 
 ADJOINT_HARMONICS = 3  # of the base flow: higher ones live where these do, and add little
@@ -58,38 +58,13 @@ class Indicators:
         return self._flow_cells.weighted(residual, np.broadcast_to(corrected, residual.shape))
 
     def _gradient(self, comparison: Comparison, orders: list[int]) -> NDArray:
-        """Return the harmonics of ∂/∂Q of Re wᴴJ(Q)x, by order, entry and gain."""
-        c, flow, size = comparison, comparison.flow, self._enriched.system.space.local_size
-        count = len(c.rates) + max(orders) if flow.omega else 1
-        gradient = np.zeros((len(orders), size, len(c.gains)), complex)
-        for angle in 2 * np.pi * np.arange(count) / count:
-            t = angle / (flow.omega or 1)
-            self._enriched.perturbations.load(flow.at(t), t)
-            wave = np.exp(1j * angle * np.arange(len(c.rates)))
-            x, w = (np.tensordot(wave, states, 1).T for states in (c.direct, c.adjoint))
-            sample = np.transpose([*map(self._second_derivative, w, x)])
-            phases = np.exp(-1j * angle * np.array(orders)) * (
-                bool(flow.omega) | np.equal(orders, 0)
-            )
-            gradient += np.multiply.outer(phases / count, sample)
-        return gradient
-
-    def _second_derivative(self, w: NDArray, x: NDArray) -> NDArray:
-        left, right, assemble = self._second_form
-        total = np.zeros(1)
-        for part in (np.real, np.imag):
-            set_values(left, part(w))
-            set_values(right, part(x))
-            total = total + assemble()
-        return total
+        c = comparison
+        count = len(c.rates) + max(orders)
+        return gradient_by_order(self._curvature, c.flow, c.adjoint, c.direct, orders, count)
 
     @cached_property
-    def _second_form(self) -> tuple[fem.Function, fem.Function, VectorAssembler]:
-        system, base = self._enriched.perturbations, self._enriched.system.state
-        left, right = (fem.Function(system.state.function_space, dtype=base.dtype) for _ in "wx")
-        number = ufl.derivative(ufl.action(system.residual_form, left), system.state, right)
-        form = ufl.derivative(number, base, ufl.TestFunction(base.function_space))
-        return left, right, VectorAssembler(form, base.dtype)
+    def _curvature(self) -> Curvature:
+        return curvature_of(self._enriched.system, self._enriched.perturbations)
 
     @property
     def _balance(self) -> HillOperator:

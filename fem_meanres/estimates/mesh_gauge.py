@@ -9,10 +9,12 @@ from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.estimates.enriched import Enriched
-from fem_meanres.estimates.gauge import Estimate, Gauge, failure, unknown
+from fem_meanres.estimates.gauge import Estimate, Gauge, failure, relative, unknown
 from fem_meanres.estimates.indicators import Indicators
 from fem_meanres.estimates.richer_gains import Comparison, RicherGains
+from fem_meanres.estimates.richer_transfers import RicherTransfers
 from fem_meanres.estimates.solutions import Solutions
+from fem_meanres.estimates.transfer_states import TransferStates
 from fem_meanres.parallel import in_step
 from fem_meanres.systems.forms import FormSystem
 
@@ -44,6 +46,8 @@ class MeshGauge(Gauge):
             return Estimate(np.zeros(len(solutions.gains)))
         if isinstance(richer := self._richer, str):
             return unknown(len(solutions.gains), richer)
+        if isinstance(solutions, TransferStates):
+            return self._of_transfer(solutions)
         with np.errstate(divide="ignore", invalid="ignore"):  # a zero gain has no relative error
             comparison = richer(solutions)
         errors = bars(comparison.ratios, comparison.misalignments, comparison.unsettled)
@@ -51,6 +55,16 @@ class MeshGauge(Gauge):
         if self._case.mesh.adapt:
             arrays["mesh_indicators"] = self._indicators(comparison).astype(np.float32)
         return Estimate(errors, _doubt(comparison), arrays)
+
+    def _of_transfer(self, states: TransferStates) -> Estimate:
+        change, unsettled = (relative(abs(part), states.gains) for part in self._transfers(states))
+        is_rough = ((change > _LARGEST_CHANGE) | (unsettled > _LARGEST_UNSETTLED)).any()
+        return Estimate(_OF_CHANGE * (change + unsettled), _TOO_COARSE if is_rough else None)
+
+    @cached_property
+    def _transfers(self) -> RicherTransfers:
+        assert isinstance(self._richer, RicherGains)
+        return RicherTransfers(self._richer.enriched)
 
     def prepare(self) -> None:
         _ = self._richer
@@ -71,7 +85,7 @@ class MeshGauge(Gauge):
             return _NO_ROOM
         try:
             with in_step(self._model[0].space.comm):
-                return RicherGains(Enriched(*self._model), bool(self._case.analysis.omega_ratios))
+                return RicherGains(Enriched(*self._model))
         except (ConvergenceError, InputError, MemoryError) as error:
             return failure(error)
 

@@ -8,7 +8,7 @@ is stationary at the true gain: it is off by products of two errors. So it is en
 states over, and mend their small scales. H is taken about the corrected base flow.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -50,10 +50,8 @@ class Comparison:
 
 
 class RicherGains:
-    """With `follows_flow`, a frequency is a ratio to ω₀, and moves if a richer mesh moves that."""
-
-    def __init__(self, enriched: Enriched, follows_flow: bool) -> None:
-        self.enriched, self._follows_flow = enriched, follows_flow
+    def __init__(self, enriched: Enriched) -> None:
+        self.enriched = enriched
         self._system = enriched.perturbations
         self._ports = _Ports(self._system, enriched.flow.mean)
         self._times_mass = multiplier(enriched.comm, self._system.mass)
@@ -61,29 +59,34 @@ class RicherGains:
     def __call__(self, found: Solutions) -> Comparison:
         system, ports, small_scales = self._system, self._ports, self.enriched.small_scales
         orders, gains = sorted(found.direct), found.gains
-        flow = self._about(self.enriched.flow, found)
+        flow, rates = self.enriched.operator(self.enriched.flow, found)
         forced, observed = (np.isin(orders, list(n)) for n in (found.forcings, found.observed))
-        rates = self._rates(self.enriched.flow, found.s, orders)
-        x, w = (self._lifted(states, orders) for states in (found.direct, found.adjoint))
+        x = self.enriched.lifted(found.direct, with_boundary_values=True)
+        w, fixed = self.enriched.lifted(found.adjoint), system.fixed
         psi = self._lifted_forcings(found.forcings, orders)
 
         # 1. The adjoint state.
         pull = _on(observed, ports.weigh_output, x / gains)
-        pull -= self._removed(found.adjoint_removed, orders, adjoint=True)
+        pull -= self._removed(found.adjoint_removed, adjoint=True)
         adjoint_residual = pull - hill_product(system, flow, rates, w, adjoint=True)
-        adjoint_residual[:, system.fixed] = 0
+        adjoint_residual[:, fixed] = 0
         w += small_scales.solve(rates, adjoint_residual, adjoint=True)
 
-        # 2. The forcing that it singles out.
-        f = _on(forced, ports.best_forcing, w)
+        # 2. The forcing that it singles out. That of a boundary answers to the reactions there.
+        whole = w.copy()
+        if self.enriched.poor.setting.forced:
+            whole[:, fixed] = (pull - hill_product(system, flow, rates, w, adjoint=True))[:, fixed]
+        f = _on(forced, ports.best_forcing, whole)
         if not found.is_optimal:
             f = psi + self._change_of_best(found, orders, f)
         f, psi = (g / self._norms(g, ports.weigh_input) for g in (f, psi))
         weighted_change = _on(forced, ports.weigh_input, f - psi)
 
         # 3. The direct state.
-        push = _on(forced, ports.push, f) - self._removed(found.direct_removed, orders)
+        push = _on(forced, ports.push, f) - self._removed(found.direct_removed)
+        x[:, fixed] = push[:, fixed]
         direct_residual = push - hill_product(system, flow, rates, x)
+        direct_residual[:, fixed] = 0
         x += small_scales.solve(rates, direct_residual)
 
         # 4. The gain.
@@ -94,7 +97,7 @@ class RicherGains:
         # 5. How far it would move, were the base flow corrected once more.
         unsettled = np.zeros(len(gains))
         if (again := self.enriched.corrected_again) is not None:
-            other = self._about(again, found), self._rates(again, found.s, orders)
+            other = self.enriched.operator(again, found)
             unsettled = abs(self._inner(w, image - hill_product(system, *other, x)))
         return Comparison(
             gains=gains,
@@ -111,21 +114,6 @@ class RicherGains:
             forcing_misfit=((f - psi).conj() * weighted_change).real,
         )
 
-    @staticmethod
-    def _about(flow: BaseFlow, found: Solutions) -> BaseFlow:
-        if found.operator == "mean flow":
-            return replace(flow, coefficients=flow.coefficients[:1], omega=None)
-        return flow  # in a window of one sideband, only its Ĵ₀ acts
-
-    def _rates(self, flow: BaseFlow, s: complex, orders: list[int]) -> NDArray:
-        before, now = self.enriched.carried.omega, flow.omega
-        stretch = now / before if now and before and self._follows_flow else 1
-        return s.real + 1j * (stretch * s.imag + (now or 0) * np.array(orders))
-
-    def _lifted(self, states: Harmonics, orders: list[int]) -> NDArray:
-        free = ~self.enriched.poor_perturbations.fixed[:, None]
-        return np.array([self.enriched.lift(free * states[n]) for n in orders], complex)
-
     def _lifted_forcings(self, forcings: Harmonics, orders: list[int]) -> NDArray:
         return np.array([self.enriched.lift(f) for f in self._as_states(forcings, orders)])
 
@@ -136,11 +124,11 @@ class RicherGains:
             states[orders.index(n), driven] = forcing
         return states
 
-    def _removed(self, states: Harmonics, orders: list[int], adjoint: bool = False) -> NDArray:
+    def _removed(self, states: Harmonics, adjoint: bool = False) -> NDArray:
         """Return the part of a right-hand side that goes with a phase mode which was removed."""
         if not states:
             return np.zeros(1)
-        return np.array([self._times_mass(u, adjoint) for u in self._lifted(states, orders)])
+        return np.array([self._times_mass(u, adjoint) for u in self.enriched.lifted(states)])
 
     def _change_of_best(self, found: Solutions, orders: list[int], best: NDArray) -> NDArray:
         """A projection's forcing is not the best. Its share of the best is taken to follow that."""

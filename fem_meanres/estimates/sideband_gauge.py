@@ -15,11 +15,11 @@ from fem_meanres.estimates.spill import Spill
 from fem_meanres.estimates.widening import Trial, next_window, obstacle, with_core
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import couplings_of
-from fem_meanres.linear.sidebands import paired, scattered
+from fem_meanres.linear.sidebands import scattered
 from fem_meanres.solvers.policy import is_small
 from fem_meanres.transfers.hill_resolvents import HillResolvent
 
-_PERTURBATIVE = 0.05  # a larger error changes the modes too, so it is measured in a wider window
+PERTURBATIVE = 0.05  # a larger error changes the modes too, so it is measured in a wider window
 _ROUGHLY = 3e-3  # the tolerance of the solves in that window
 _SETTLED = 0.3  # of the change that a wider window has made: what it may leave in turn
 _RIVAL = 0.5  # of a gain: the rough one of a narrow window elsewhere that may yet overtake it
@@ -55,7 +55,7 @@ class SidebandGauge(Gauge):
             reason = next_window(self.resolvent, spill, self.goal)
             reason = reason if isinstance(reason, str) else "the next one could not be solved"
             doubt = f"the window stopped at {self.resolvent.hill.extent}: {reason}"
-        elif (core := self._with_core(solutions)) != window or spill.worst() > _PERTURBATIVE:
+        elif (core := self._with_core(solutions)) != window or spill.worst() > PERTURBATIVE:
             errors, doubt = self._measured(self._trial(solutions), spill, core)
         unheld = unheld_orders(self.resolvent.linearisation, solutions, self.goal)
         return Estimate(errors + unheld.errors, doubt or unheld.doubt)
@@ -135,7 +135,8 @@ def unheld_orders(lin: Linearisation, solutions: Solutions, goal: float) -> Esti
     last, share = last_and_rest([norms.get(n, 0) for n in range(1, order + 1)])
     couplings = {n: product for n, product in couplings_of(lin).items() if abs(n) == last}
     pushes = scattered(couplings, solutions.direct, solutions.direct)
-    errors = share * relative(bound(paired(lin.comm, solutions.adjoint, pushes)), solutions.gains)
+    changes = solutions.felt(solutions.paired(lin.comm, solutions.adjoint, pushes))
+    errors = share * relative(bound(changes), solutions.gains)
     doubt = f"the Jacobian's harmonics are known only to order {order}, which still matters. {fix}"
     return Estimate(errors, doubt if (errors > goal).any() else None)
 

@@ -9,16 +9,18 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import multiply
 from fem_meanres.analyses.modes import Modes, sizes
-from fem_meanres.linear.sidebands import Harmonics
+from fem_meanres.linear.sidebands import Harmonics, paired
 from fem_meanres.transfers.hill_resolvents import HillResolvent
 from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent, Resolvent
 
-__all__ = ["Harmonics", "Solutions", "pushes_of", "solutions_of"]
+__all__ = ["Harmonics", "Solutions", "counted", "operator_of", "pushes_of", "solutions_of"]
 
+_FAINT = 1e-6  # of the largest gain: a smaller one is round-off, which no window mends
 _AGREEMENT = 1e-2  # of the largest gain: no solve leaves C x as far from λ φ as this
 
 
@@ -42,6 +44,31 @@ class Solutions:
     """With the phase mode removed, the u of H x = B ψ − M u, at the sidebands of x. Else empty."""
     adjoint_removed: Harmonics = field(default_factory=dict)
     """Likewise the v of Hᴴ w = Cᴴ M_y φ − Mᴴ v."""
+
+    @property
+    def counted(self) -> NDArray[np.bool_]:
+        """Which gains stand clear of round-off."""
+        return counted(self.gains)
+
+    def paired(self, comm: MPI.Comm, left: Harmonics, right: Harmonics) -> NDArray:
+        """Return Σₙ leftₙᴴ rightₙ for each gain, from blocks like w and like x."""
+        return paired(comm, left, right)
+
+    def product(self, left: NDArray, right: NDArray) -> NDArray:
+        """Return for each gain the product of a number of its w and a number of its x."""
+        return left * right
+
+    def felt(self, changes: NDArray) -> NDArray:
+        """Return changes of wᴴHx with the part that the gains feel as their real part."""
+        return changes
+
+    def beside_the_window(self, adjoint: bool) -> Harmonics:
+        """Return the right-hand side at the sidebands that were left out."""
+        return {}
+
+
+def counted(gains: NDArray) -> NDArray[np.bool_]:
+    return gains > _FAINT * gains[0]
 
 
 def solutions_of(resolvent: Resolvent, modes: Modes, is_optimal: bool = True) -> Solutions | None:
@@ -67,7 +94,7 @@ def solutions_of(resolvent: Resolvent, modes: Modes, is_optimal: bool = True) ->
         ]
     forcings = np.split(modes.forcings, len(resolvent.forced))
     return Solutions(
-        _operator(resolvent),
+        operator_of(resolvent),
         resolvent.s,
         modes.gains,
         dict(zip(resolvent.forced, forcings, strict=True)),
@@ -95,7 +122,7 @@ def _explains(resolvent: Resolvent, modes: Modes, direct: Harmonics) -> bool:
     return bool(misfits.max() <= _AGREEMENT * modes.gains[0])
 
 
-def _operator(resolvent: Resolvent) -> Literal["mean flow", "mean jacobian", "hill"]:
+def operator_of(resolvent: Resolvent) -> Literal["mean flow", "mean jacobian", "hill"]:
     if isinstance(resolvent, MeanJacobianResolvent):
         return "mean jacobian"
     return "mean flow" if isinstance(resolvent, MeanFlowResolvent) else "hill"

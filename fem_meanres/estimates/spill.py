@@ -27,7 +27,7 @@ from fem_meanres.errors import ConvergenceError
 from fem_meanres.estimates.gauge import bound, relative
 from fem_meanres.estimates.solutions import Solutions
 from fem_meanres.linear.pencils import couplings_of
-from fem_meanres.linear.sidebands import Harmonics, paired, scattered, spanning
+from fem_meanres.linear.sidebands import Harmonics, scattered, spanning
 from fem_meanres.transfers.hill_resolvents import HillResolvent
 
 _DEEPEST = 12  # outer sidebands on a side; each costs an LU
@@ -36,7 +36,6 @@ _SLIGHT_IF_SMALL = 1e-4  # an LU is then free, and a lightly damped mode may lie
 _ROUGHLY = 0.02  # the relative residual to which ξ is solved for
 _STEPS = 30  # of GMRES for each column; a side that needs more has a resonance of its own
 _NEAREST_RIVAL = 0.9  # an outer block's gain over λ, beyond which it is no longer a perturbation
-_FAINT = 1e-6  # of the largest gain: a smaller one is round-off, which no window mends
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +93,10 @@ class Spill:
         return self.worst(side.beyond[added - 1] if added else side.errors)
 
 
-def counted(gains: NDArray) -> NDArray[np.bool_]:
-    return gains > _FAINT * gains[0]
-
-
 def spill_of(resolvent: HillResolvent, solutions: Solutions, goal: float = 1.0) -> Spill:
     """Estimate both sides. If the window is to be widened, look as far out as the `goal` takes."""
     below, above = (_Margin(resolvent, solutions, way).side(goal) for way in (-1, 1))
-    return Spill(below, above, counted(solutions.gains))
+    return Spill(below, above, solutions.counted)
 
 
 class _Margin:
@@ -117,21 +112,26 @@ class _Margin:
         outer = self._past(self._edge)
         self._r = scattered(self._couplings, solutions.direct, outer)
         self._l = scattered(self._couplings, solutions.adjoint, outer, adjoint=True)
+        for residual, adjoint in ((self._r, False), (self._l, True)):
+            given = solutions.beside_the_window(adjoint)
+            residual |= {n: residual[n] + given[n] for n in outer if n in given}
+        self._paired = partial(solutions.paired, self._comm)
 
     def side(self, goal: float) -> Side:
         gains = self._solutions.gains
         xi, eta, terms, tail = self._walk(goal)
         leaks = np.array([self._leak(n, xi[n], eta[n]) for n in xi])
-        swept = paired(self._comm, self._l, xi)
+        swept = self._paired(self._l, xi)
         try:
-            coupled = paired(self._comm, self._l, self._coupled(list(xi)))
+            coupled = self._paired(self._l, self._coupled(list(xi)))
         except ConvergenceError:
             coupled, tail = swept, tail + gains
         # The inner sidebands that are left out feed back less than those that are taken in.
         slack = abs(coupled - swept) / 2 + tail + leaks.sum(axis=0)
         later = np.cumsum((terms + leaks)[::-1], axis=0)[::-1] - (terms + leaks)
         share = partial(relative, gains=gains)
-        return Side(share(coupled), share(slack), share(bound(later) + tail))
+        change = self._solutions.felt(share(coupled))
+        return Side(change, share(slack), share(bound(later) + tail))
 
     def _past(self, n: int) -> list[int]:
         return [n + self._way * k for k in range(1, self._reach + 1)]
@@ -148,7 +148,7 @@ class _Margin:
             n = self._edge + self._way * depth
             solve, strength = self._block(n), self._strength(left[n], right[n])
             xi[n], eta[n] = solve(right.pop(n), False), solve(pulled := left.pop(n), True)
-            terms.append(abs(paired(self._comm, {n: pulled}, xi)))
+            terms.append(abs(self._paired({n: pulled}, xi)))
             for pending, answer, adjoint in ((right, xi, False), (left, eta, True)):
                 onward = scattered(self._couplings, {n: answer[n]}, self._past(n), adjoint)
                 pending |= {m: pending.get(m, 0) + block for m, block in onward.items()}
@@ -158,7 +158,7 @@ class _Margin:
             tail = amplification * to_come
             slight = (_SLIGHT_IF_SMALL if is_small else _SLIGHT) * np.sum(terms, axis=0)
             is_open = (tail > np.minimum(slight, goal / 4 * gains)) | (to_come > strength)
-            if not ((is_open & counted(gains)).any() and self._hill.has_room(2 * depth)):
+            if not ((is_open & self._solutions.counted).any() and self._hill.has_room(2 * depth)):
                 break
         return xi, eta, np.array(terms), tail
 
@@ -169,7 +169,8 @@ class _Margin:
         """Return ‖lₙ‖ ‖rₙ‖, in units that balance the equations."""
         size, scales = len(left), self._scales
         rows, columns = scales.rows[:size, None], scales.columns[:size, None]
-        return norms(self._comm, columns * left) * norms(self._comm, rows * right)
+        sizes = norms(self._comm, columns * left), norms(self._comm, rows * right)
+        return self._solutions.product(*sizes)
 
     def _coupled(self, outer: list[int]) -> Harmonics:
         """Return ξ, with the outer sidebands and as many inner ones all acting on each other."""

@@ -40,21 +40,13 @@ class SolverGauge(Gauge):
         resolvent, comm = self.resolvent, self.resolvent.comm
         B = resolvent.linearisation.input
         pushes = {n: multiply(B, forcing) for n, forcing in solutions.forcings.items()}
-        if (products := self._products(solutions.direct)) is not None:
+        if (products := products_of(resolvent, solutions.direct)) is not None:
             left = {n: pushes.get(n, 0) - product for n, product in products.items()}
             return relative(abs(paired(comm, solutions.adjoint, left)), solutions.gains)
         # The equations that were solved are not at hand, so |wᴴr| is bounded by norms.
         w = np.concatenate([solutions.adjoint[n] for n in pushes])
         largest = norms(comm, w) * norms(comm, np.concatenate(list(pushes.values())))
         return relative(resolvent.effort.residual * largest, solutions.gains)
-
-    def _products(self, x: Harmonics) -> Harmonics | None:
-        resolvent = self.resolvent
-        if isinstance(resolvent, MeanFlowResolvent):
-            return {0: resolvent.pencil.multiply(resolvent.s, x[0])}
-        if isinstance(resolvent, HillResolvent) and resolvent.hill.phase is None:
-            return resolvent.by_sideband(resolvent.hill.multiply(np.concatenate(list(x.values()))))
-        return None
 
     def _of_search(self, solutions: Solutions) -> NDArray:
         resolvent, gains = self.resolvent, solutions.gains
@@ -65,3 +57,12 @@ class SolverGauge(Gauge):
         misses = resolvent.unweigh_input(images) - gains * np.concatenate(list(forcings.values()))
         rho = relative(sizes(resolvent, misses, resolvent.weigh_input), gains)
         return np.minimum(rho**2 / _GAP, rho) / 2
+
+
+def products_of(resolvent: Resolvent, x: Harmonics) -> Harmonics | None:
+    """Return H x, if the equations that were solved are at hand."""
+    if isinstance(resolvent, MeanFlowResolvent):
+        return {0: resolvent.pencil.multiply(resolvent.s, x[0])}
+    if isinstance(resolvent, HillResolvent) and resolvent.hill.phase is None:
+        return resolvent.by_sideband(resolvent.hill.multiply(np.concatenate(list(x.values()))))
+    return None

@@ -16,8 +16,8 @@ from fem_meanres.analyses.modes import Modes, optimal_combinations
 from fem_meanres.analyses.svd import svd
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.estimates.gauge import relative
-from fem_meanres.estimates.solutions import Solutions, pushes_of, solutions_of
-from fem_meanres.estimates.spill import Side, Spill, counted, spill_of
+from fem_meanres.estimates.solutions import Solutions, counted, pushes_of, solutions_of
+from fem_meanres.estimates.spill import Side, Spill, spill_of
 from fem_meanres.linear.sidebands import spanning
 from fem_meanres.solvers.policy import is_small
 from fem_meanres.transfers.hill_resolvents import HillResolvent

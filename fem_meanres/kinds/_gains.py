@@ -42,7 +42,7 @@ class GainKind(Kind):
     """A kind that gives its `resolvent`, and gets an SVD, tables, curves and fields for it."""
 
     counts: tuple[str, ...] = ("modes",)
-    needs_frequency = True
+    needs_frequency = has_bars = True
     facts: type[Facts] = Gains
 
     title: str = ""

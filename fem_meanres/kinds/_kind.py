@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pydantic import BaseModel, ConfigDict
@@ -11,10 +11,14 @@ from pydantic import BaseModel, ConfigDict
 from fem_meanres.casefile.values import Section
 
 if TYPE_CHECKING:
-    from fem_meanres.casefile.analysis_keys import Analysis, Rule
+    from fem_meanres.casefile.analysis_keys import Analysis, Offer, Rule
+    from fem_meanres.curves.sampling import Want
     from fem_meanres.report.sheet import Sheet
     from fem_meanres.results.records import Record
-    from fem_meanres.results.results import Row
+    from fem_meanres.results.results import Results, Row
+
+type Table = tuple[str, list[str], list[list[Any]]]
+"""A caption, the columns' heads, and the rows."""
 
 
 class Keys(Section):
@@ -44,16 +48,32 @@ class Kind(Protocol):
         """Return each rule that ties keys together: whether it is broken, and its message."""
         return []
 
+    def rules_for(self, analysis: Analysis, offer: Offer) -> list[Rule]:
+        """Return likewise those that tie it to the model."""
+        return []
+
     # Its needs.
 
     needs_frequency: bool = False
     """Whether it is done at each forcing frequency, and not just once."""
     needs_period: bool = False
     """Whether it needs a periodic flow, and the harmonics of its Jacobian."""
+    uses_period: bool = False
+    """Whether it takes those if there are any, and suits a steady flow too."""
+    uses_devices: bool = False
+    """Whether its records depend on the actuators and sensors."""
+    uses_equations: bool = False
+    """Whether they depend on more of the equations than their linearisation."""
+    presumes_stability: bool = True
+    """Whether its results at a frequency mean nothing for an unstable flow."""
     needs_adjoint: bool = False
     """Whether it needs more of the periodic flow than a user's time stepper gives."""
     can_march: bool = False
     """Whether analysis.method = "marching", or a stepper, spares it the Hill operator."""
+
+    def is_by_frequency(self, analysis: Analysis) -> bool:
+        """Return `needs_frequency`, unless its keys decide that."""
+        return self.needs_frequency
 
     def columns(self, analysis: Analysis) -> int:
         """Return how many forcings it solves for at once, besides those of an SVD."""
@@ -72,9 +92,15 @@ class Kind(Protocol):
     def work(self, context: Any) -> Record:
         """Compute, on every rank of a group. It is handed a `Frequency`, or else a `Context`."""
 
+    def wants(self, entries: list[Row], accuracy: float, failed: Sequence[float]) -> Iterable[Want]:
+        """Return where a band needs more samples, other than for its gains."""
+        return ()
+
     # Its records.
 
     facts: type[Facts] = Facts
+    has_bars: bool = False
+    """Whether they hold error bars, for which the gauges are prepared."""
     is_spectrum: bool = False
     """Whether they hold eigenvalues and a verdict, as those of a `SpectrumKind` do."""
     depends: tuple[str, ...] | None = None
@@ -97,6 +123,10 @@ class Kind(Protocol):
         declared = {key: entry.get(key) for key in self.facts.model_fields}
         return {key: value for key, value in declared.items() if isinstance(value, float)}
 
+    def warnings(self, entries: list[Row], case: dict[str, Any]) -> list[str]:
+        """Return what the user must know of its records, other than of their gains."""
+        return []
+
     def decides_stability(self, periodic: bool) -> bool:
         """Return whether its record says if the base flow is stable."""
         return False
@@ -111,6 +141,10 @@ class Kind(Protocol):
     def plot(self, sheet: Sheet) -> None:
         """Draw its line plots, and `keep` each on the sheet."""
         return
+
+    def shown_tables(self, results: Results) -> list[Table]:
+        """Return the tables of its section of the report."""
+        return []
 
     def picture(self, sheet: Sheet) -> None:
         """Draw its fields. It is called only for results that have a mesh."""

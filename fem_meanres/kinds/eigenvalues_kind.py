@@ -10,6 +10,7 @@ from fem_meanres.kinds._spectra import SpectrumKeys, SpectrumKind
 from fem_meanres.registry import KINDS
 
 if TYPE_CHECKING:
+    from fem_meanres.analyses.spectrum import Spectrum
     from fem_meanres.results.records import Record
     from fem_meanres.study.context import Context
 
@@ -35,12 +36,16 @@ class Eigenvalues(SpectrumKind):
     def subject(self, periodic: bool) -> str:
         return "mean flow" if periodic else "steady flow"
 
-    def work(self, context: Context) -> Record:
-        from fem_meanres.analyses.eigenvalues import adjoint_modes, eigenvalues
+    def spectrum(self, context: Context) -> Spectrum:
+        from fem_meanres.analyses.eigenvalues import eigenvalues
 
-        analysis, lin = context.analysis, context.lin
-        shifts = analysis.discount + 1j * np.array(analysis.shifts or [0])
-        found = eigenvalues(lin, analysis.eigenvalues, shifts)
+        shifts = context.analysis.discount + 1j * np.array(context.analysis.shifts or [0])
+        return eigenvalues(context.lin, context.analysis.eigenvalues, shifts)
+
+    def work(self, context: Context) -> Record:
+        from fem_meanres.analyses.eigenvalues import adjoint_modes
+
+        analysis, lin, found = context.analysis, context.lin, self.spectrum(context)
         vectors, shown = {"vectors": lin.states.gather(found.vectors)}, {"mode": found.vectors}
         if analysis.adjoint:
             shown["adjoint"] = adjoint_modes(lin, found.values)

@@ -10,6 +10,7 @@ from fem_meanres.kinds._spectra import SpectrumKind
 from fem_meanres.registry import KINDS
 
 if TYPE_CHECKING:
+    from fem_meanres.analyses.spectrum import Spectrum
     from fem_meanres.casefile.analysis_keys import Analysis, Rule
     from fem_meanres.results.records import Record
     from fem_meanres.study.context import Context
@@ -35,12 +36,12 @@ class Floquet(SpectrumKind):
     def subject(self, periodic: bool) -> str:
         return "orbit"
 
-    def work(self, context: Context) -> Record:
+    def spectrum(self, context: Context) -> Spectrum:
         from fem_meanres.analyses.floquet import OFF_THE_AXIS, floquet
 
         analysis, solver, lin = context.analysis, context.solver, context.lin
         shifts = OFF_THE_AXIS * (lin.omega or 0) + 1j * np.array(analysis.shifts)
-        found = floquet(
+        return floquet(
             lin,
             analysis.fixed_harmonics,
             analysis.eigenvalues,
@@ -49,8 +50,10 @@ class Floquet(SpectrumKind):
             tolerance=solver.fixed_tolerance,
             memory=solver.memory,
         )
-        blocks = 2 * analysis.fixed_harmonics + 1
-        vectors = lin.states.stacked(blocks).gather(found.vectors)
+
+    def work(self, context: Context) -> Record:
+        found, blocks = self.spectrum(context), 2 * context.analysis.fixed_harmonics + 1
+        vectors = context.lin.states.stacked(blocks).gather(found.vectors)
         at_time_zero = np.sum(np.split(found.vectors, blocks), axis=0)
         return self.record(context, found, {"vectors": vectors}, {"mode": at_time_zero})
 

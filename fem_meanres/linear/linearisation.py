@@ -23,6 +23,7 @@ from fem_meanres.algebra.space import Space
 from fem_meanres.baseflow.fit import check_fit
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.errors import InputError
+from fem_meanres.linear.linear_devices import LinearDevices, linear_devices
 from fem_meanres.systems.system import DRIVE_SAMPLES, System
 
 NAMED_MATRICES = ("mass", "mean_flow_jacobian", "input", "output", "input_weight", "output_weight")
@@ -59,6 +60,8 @@ class Linearisation:
     """Which of the state's entries a forcing has, if it is part of a state."""
     phase_mode: NDArray[np.complex128] | None = None
     """The Fourier coefficients of dQ/dt for n ≥ 0, if the flow is self-sustained."""
+    devices: LinearDevices | None = None
+    """The system's actuators and sensors, if it has any."""
     _memory: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, init=False, repr=False)
     _sources: list[tuple[str, PETSc.Mat, int]] = field(default_factory=list, init=False, repr=False)
     """The matrices from which `_memory` was built, each with its name and its count of changes."""
@@ -257,6 +260,7 @@ def _assembled(
         order=order,
         driven=ports.driven,
         phase_mode=rates * flow.coefficients if has_phase_mode(system, flow) else None,
+        devices=linear_devices(system, flow),
     )
 
 

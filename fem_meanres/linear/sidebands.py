@@ -54,6 +54,14 @@ def scattered(
     return totals
 
 
+def crossed(comm: MPI.Comm, left: Harmonics, right: Harmonics) -> NDArray[np.complex128]:
+    """Return Σₙ leftₙᴴ rightₙ over the sidebands that both have, for every pair of columns."""
+    total = np.zeros([next(iter(side.values())).shape[1] for side in (left, right)], complex)
+    for n in left.keys() & right.keys():
+        total += left[n].conj().T @ right[n]
+    return comm.allreduce(total)
+
+
 def paired(comm: MPI.Comm, left: Harmonics, right: Harmonics) -> NDArray[np.complex128]:
     """Return Σₙ leftₙᴴ rightₙ over the sidebands that both have, column by column."""
     total = np.zeros(next(iter(left.values())).shape[1], complex)

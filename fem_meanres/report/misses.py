@@ -59,7 +59,7 @@ def judged(summary: dict[str, Any]) -> list[Judged]:
     gains = []
     for entry, index, bar in with_bars(summary["analyses"]):
         sources = bar.to_blame(summary["case"]["analysis"]["accuracy"])
-        blamed = {source: _remedy(source, bar, summary) for source in sources}
+        blamed = {source: remedy_for(source, bar, summary) for source in sources}
         if entry["gains"][index - 1] < _ROUND_OFF * entry["gains"][0]:
             blamed = dict.fromkeys(sources, _FEWER_MODES)
         gains.append(Judged(entry, index, bar, blamed))
@@ -75,7 +75,7 @@ def lines_of(summary: dict[str, Any]) -> list[str]:
             bound = gain.bar.bounds[source]
             size = "unknown" if math.isnan(bound) else f"up to {percent(bound)}"
             parts += [f"The error from {source_of(source).name} is {size}.", remedy.advice]
-        parts += [_doubt(source, reason) for source, reason in gain.bar.doubts.items()]
+        parts += [doubt_of(source, reason) for source, reason in gain.bar.doubts.items()]
         lines.append(" ".join(filter(None, parts)))
     return lines
 
@@ -88,7 +88,7 @@ def notices_of(summary: dict[str, Any]) -> list[str]:
         for source in gain.blamed:
             by_source[source].append(gain)
         for source, reason in gain.bar.doubts.items():
-            by_doubt[_doubt(source, reason)].append(gain)
+            by_doubt[doubt_of(source, reason)].append(gain)
     notices = [_blame(source, gains, summary["case"]) for source, gains in by_source.items()]
     return notices + [f"{doubt} This is so for {_listed(g)}." for doubt, g in by_doubt.items()]
 
@@ -113,7 +113,7 @@ def _blame(source: str, gains: list[Judged], case: dict[str, Any]) -> str:
     ).rstrip()
 
 
-def _doubt(source: str, reason: str) -> str:
+def doubt_of(source: str, reason: str) -> str:
     return f"The bar for {source_of(source).name} is in doubt: {reason.rstrip('.')}."
 
 
@@ -131,7 +131,7 @@ def _listed(gains: list[Judged]) -> str:
     return f"{len(gains)} gain{'s' * (len(gains) > 1)} ({'; '.join(names)})"
 
 
-def _remedy(source: str, bar: Bar, summary: dict[str, Any]) -> Remedy:
+def remedy_for(source: str, bar: Bar, summary: dict[str, Any]) -> Remedy:
     """Word the advice for the model at hand. A user's own has only [analysis] and [solver]."""
     case, key, doubt = summary["case"], source_of(source).key, bar.doubts.get(source, "")
     is_unknown = math.isnan(bar.bounds[source])

@@ -66,9 +66,9 @@ def _rows(summary: dict[str, Any]) -> set[str]:
 
 
 def _tables(results: Results) -> None:
-    for name in ("gains", "errors", "curves", "alignments", "eigenvalues", "probes", "spectra"):
+    for name in (name for name in COLUMNS if name not in ("sweep", "compare")):
         rows = rows_of(results, name)
-        if rows or name not in ("errors", "curves", "probes", "spectra"):
+        if rows or name in ("gains", "alignments", "eigenvalues"):
             write_table(results.folder / f"{name}.csv", COLUMNS[name].split(), rows)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.results.bars import PARTS, bar_of, with_bars
+from fem_meanres.results.control_tables import transfer_series
 from fem_meanres.results.gist import gist_of
 from fem_meanres.results.paths import located
 from fem_meanres.results.records import Record, read_record
@@ -93,7 +94,7 @@ class Results:
         """Return a table as a pandas frame, with the columns of its CSV file even if it is empty.
 
         The tables are "gains", "errors", "curves", "alignments", "eigenvalues", "probes",
-        "spectra", "sweep" and "compare".
+        "spectra", "transfer", "sensitivity", "phase", "locking", "sweep" and "compare".
         """
         return frame_of(self, table)
 
@@ -174,6 +175,17 @@ class Results:
         if analysis == "base-flow":
             return self._flow.arrays
         return self._read(self.entry(analysis, omega_ratio, omega=omega)).arrays
+
+    def transfer(
+        self, actuator: str | None = None, sensor: str | None = None, model: str | None = None
+    ) -> tuple[NDArray, NDArray]:
+        """Return ω, ascending, and the transfer function at each.
+
+        A name may be left out if there is only one. `model` is "mean-flow" or "mean", and by
+        default the latter if the flow is periodic.
+        """
+        omegas, values = transfer_series(self.summary, actuator, sensor, model)
+        return omegas, np.array([complex(*value["value"]) for value in values])
 
     def signals(
         self, omega_ratio: float | None = None, *, omega: float | None = None

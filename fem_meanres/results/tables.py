@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from fem_meanres.errors import InputError
+from fem_meanres.results import control_tables
 from fem_meanres.results.gain_curves import curve_rows
 
 if TYPE_CHECKING:
@@ -18,6 +19,10 @@ COLUMNS = {
     "eigenvalues": "analysis real imag residual",
     "probes": "forcing omega probe time value",
     "spectra": "forcing omega probe frequency density",
+    "transfer": "model actuator sensor omega omega_ratio real imag error",
+    "sensitivity": "quantity omega omega_ratio parameter real imag",
+    "phase": "actuator phase response",
+    "locking": "actuator harmonic omega half_width",
     "sweep": "value folder base_omega growth_rate frequency largest_gain",
     "compare": "element size unknowns seconds quantity value extrapolated order uncertainty "
     "reference error",
@@ -33,6 +38,8 @@ def rows_of(results: "Results", name: str) -> "list[Row]":
             return curve_rows(results.summary)
         case "probes" | "spectra":
             return _probed(results, name)
+        case "transfer" | "sensitivity" | "phase" | "locking":
+            return getattr(control_tables, f"{name}_rows")(results.summary)
         case "sweep":
             return results.summary.get("sweep", [])
         case "compare":

@@ -184,17 +184,42 @@ def _phase_modes(
 def _adjoint_phase_mode(
     lin: Linearisation, harmonics: int, tolerance: float, solver: str, memory: float | None
 ) -> NDArray:
-    """Find it from (u uᴴ − 𝓗ᴴ) w = u, where u is 𝓜ᴴ times the direct mode."""
-    about_zero = window_of(harmonics)
-    pencil, mode = hill_pencil(lin, about_zero), centred(lin, harmonics).reshape(-1, 1)
+    about_zero, mode = window_of(harmonics), centred(lin, harmonics).reshape(-1, 1)
+    options: dict[str, Any] = {"tolerance": tolerance, "solver": solver, "memory": memory}
+    pencil = hill_pencil(lin, about_zero)
     u = pencil.times_mass(mode, adjoint=True)
-    weight = pencil.omega / abs(inner(lin.comm, u, mode))  # moves the zero eigenvalue to about ω₀
-
-    def regular(w: NDArray, adjoint: bool) -> NDArray:
-        return pencil.multiply(0, w, adjoint) + weight * u @ inner(lin.comm, u, w)
-
-    near = HillOperator(
-        lin, _BESIDE_THE_POLE * pencil.omega, about_zero, solver=solver, memory=memory
-    )
-    w = near._solver.solve(regular, u, True, tolerance)
+    w = PoleAdjoint(lin, 0, about_zero, mode, u, **options).solve(0 * u, np.ones(1))
     return pencil.split(w)[..., 0]
+
+
+class PoleAdjoint:
+    """Solves with (λ𝓜 − 𝓗)ᴴ at a simple eigenvalue λ, whose mode is x.
+
+    A right-hand side must be orthogonal to x, and uᴴw then picks one of its solutions. The term
+    u uᴴ that says so makes the operator regular. The keywords are those of `HillOperator`.
+    """
+
+    def __init__(
+        self,
+        lin: Linearisation,
+        pole: complex,
+        window: range,
+        x: NDArray,
+        u: NDArray,
+        **options: Any,
+    ) -> None:
+        omega = lin.require(window)
+        self._near = HillOperator(lin, pole + _BESIDE_THE_POLE * omega, window, **options)
+        comm, pencil = lin.comm, self._near.pencil
+        weight = omega / abs(inner(comm, u, x))  # moves the zero eigenvalue to about ω₀
+        self._border = border = weight * u
+
+        def regular(w: NDArray, adjoint: bool) -> NDArray:
+            return pencil.multiply(pole, w, adjoint) + border @ inner(comm, u, w)
+
+        self._regular = regular
+
+    def solve(self, b: NDArray, products: NDArray) -> NDArray:
+        """Return the solution for each column of b whose uᴴw is that entry of `products`."""
+        near = self._near
+        return near._solver.solve(self._regular, b + self._border * products, True, near.tolerance)

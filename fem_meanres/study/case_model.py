@@ -16,6 +16,7 @@ from fem_meanres.errors import InputError
 from fem_meanres.estimates.flow_harmonics import FlowHarmonicsGauge
 from fem_meanres.estimates.gauge import Gauge
 from fem_meanres.estimates.mesh_gauge import MeshGauge
+from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.parallel import group_of, on_root
 from fem_meanres.results.paths import without_folders
@@ -73,6 +74,7 @@ def check_discrete(system: FlowSystem) -> None:
     analysis, rest = system.case.analysis, system.initial_state()
     if any(kind.counts for kind in analysis.entries):
         check_counts(analysis, system.perturbations().ports(rest).inputs.size)
+    _ = system.devices
     if analysis.probes:
         try:
             Viewer(system, rest, analysis.probes)
@@ -116,6 +118,10 @@ class CaseModel(Model):
         case = self._setting.case
         is_relative = case.base_flow.method == "self-sustained" and bool(case.analysis.omega_ratios)
         return [case.mesh.adapt, is_relative]
+
+    def further_key(self, kind: Kind) -> object:
+        sections = (self.case[section] for section in ("actuators", "sensors"))
+        return [list(section.items()) for section in sections] if kind.uses_devices else None
 
     def described(self) -> Record:
         return _described(self.flows)

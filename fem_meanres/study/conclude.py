@@ -70,6 +70,10 @@ def conclude(
         key=lambda entry: (worker.analysis.kinds.index(entry["analysis"]), entry["omega"] or 0)
     )
     warnings = summary.get("warnings", []) + _warnings(flow) + stability.warnings(entries)
+    for kind in worker.analysis.entries:
+        warnings += kind.warnings(
+            [e for e in entries if e["analysis"] == kind.name], summary["case"]
+        )
     if sampling:
         summary = summary | {"curves": sampling.summary(entries)}
         warnings += sampling.warnings()

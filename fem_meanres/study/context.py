@@ -1,15 +1,17 @@
 """What a kind of analysis is handed for its work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from numpy.typing import NDArray
 
+from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.casefile.analysis_keys import Analysis
 from fem_meanres.casefile.schema import Solver
 from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
+from fem_meanres.systems.system import System
 from fem_meanres.transfers.marched import Stepper
 
 
@@ -22,6 +24,8 @@ class Context:
     stepper: Stepper | None
     earlier: dict[str, Record]
     """The records of the kinds that have worked in this context, by name."""
+    about: tuple[System, BaseFlow] | None = field(default=None, kw_only=True)
+    """What was linearised, unless the model is only matrices."""
 
     def record(self, kind: Kind) -> Record:
         return kind.work(self)

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_meanres.algebra.space import Space
+from fem_meanres.linear.linear_devices import LinearDevices
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
@@ -40,6 +41,8 @@ def _pieces(part: Any) -> Iterator[bytes]:
             yield from _pieces(array)
     elif isinstance(part, Space):
         yield from _pieces(part.labels)
+    elif isinstance(part, LinearDevices):
+        yield from _pieces(vars(part))
     elif isinstance(part, np.ndarray):
         yield f"{part.dtype}{part.shape}".encode()
         yield part.tobytes()

@@ -143,6 +143,11 @@ class Sampling:
             for (_, index), curve in curves_of(entries, *band).items():
                 failed = sorted(tried - {sample.omega for sample in curve.samples})
                 yield from wants(curve, self._analysis.accuracy, index == 1, failed)
+            for kind in map(KINDS.__getitem__, self._analysis.frequency_kinds):
+                its = [e for e in entries if e["analysis"] == kind.name]
+                inside = [e for e in its if band[0] <= e["omega"] <= band[1]]
+                failed = sorted(tried - {entry["omega"] for entry in its})
+                yield from kind.wants(inside, self._analysis.accuracy, failed)
 
     def _unresolved(self) -> dict[str, list[list[float]]]:
         """Return the spans that fall short, by reason, with those that touch joined."""

@@ -65,7 +65,7 @@ class Frequency(Context):
             columns = sum(kind.columns(analysis) for kind in analysis.entries)
             columns += _COLUMNS_PER_MODE * analysis.modes
             if window := self.windows.of_mean:
-                return self._on(MeanResolvent, window, columns)
+                return self.on_window(MeanResolvent, window, columns)
             return self.on_hill(MeanResolvent, columns)
         options: dict[str, Any] = {"discount": analysis.discount, "steps": analysis.steps}
         options["tolerance"] = min(_MARCHING_SLACK * self.solver.fixed_tolerance, _LOOSEST_MARCHING)
@@ -76,7 +76,7 @@ class Frequency(Context):
     def cross_resolvent(self, sideband: int) -> HillResolvent:
         """Return the block from ω to this sideband. A window that is chosen is chosen for it."""
         if self.analysis.harmonics == "auto":
-            first = self._on(MeanResolvent, self.windows.first(sideband))
+            first = self.on_window(MeanResolvent, self.windows.first(sideband))
             return self.windows.fitted(first.cross(sideband))
         shared = self.mean_resolvent
         mean = shared if isinstance(shared, MeanResolvent) else self.on_hill(MeanResolvent)
@@ -84,9 +84,14 @@ class Frequency(Context):
 
     def on_hill[R: (MeanResolvent, HarmonicResolvent)](self, cls: type[R], columns: int = 1) -> R:
         """Return a new resolvent on the Hill operator, with the case's solver and `harmonics`."""
-        return self.windows.fitted(self._on(cls, self.windows.first(0, cls.is_harmonic), columns))
+        return self.windows.fitted(
+            self.on_window(cls, self.windows.first(0, cls.is_harmonic), columns)
+        )
 
-    def _on[R: HillResolvent](self, cls: type[R], harmonics: int | range, columns: int = 1) -> R:
+    def on_window[R: HillResolvent](
+        self, cls: type[R], harmonics: int | range, columns: int = 1
+    ) -> R:
+        """Return a new resolvent on these sidebands, with the case's solver."""
         analysis, solver = self.analysis, self.solver
         return cls(
             self.lin,

@@ -1,8 +1,10 @@
 """Run a case's analyses on a user's own equations or matrices."""
 
+import logging
 import time
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import NoneType
 from typing import Any
@@ -17,7 +19,9 @@ from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.estimates.flow_harmonics import FlowHarmonicsGauge
 from fem_meanres.estimates.gauge import Gauge
+from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation, has_phase_mode
+from fem_meanres.log import say
 from fem_meanres.parallel import in_step
 from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free
@@ -28,9 +32,11 @@ from fem_meanres.study.linearising import linearised
 from fem_meanres.study.pipeline import Copy, Model, carry_out
 from fem_meanres.study.refusals import check_counts, check_offer
 from fem_meanres.study.viewer import Viewer, describe_flow
+from fem_meanres.systems.devices import Vectors
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.system import System
 from fem_meanres.transfers.marched import Stepper
+from fem_meanres.transfers.transfer_function import devices_for, require_both
 
 _OF_CASE_FILES = {"norm", "wavenumber"}
 
@@ -43,6 +49,8 @@ def analyse(
     flow: BaseFlow | None = None,
     solver: Mapping[str, Any] | None = None,
     stepper: Stepper | None = None,
+    actuators: Vectors | None = None,
+    sensors: Vectors | None = None,
     comm: MPI.Comm | None = None,
     report: bool = True,
 ) -> Results:
@@ -55,6 +63,7 @@ def analyse(
         flow: The system's base flow.
         solver: The keys of a case's [solver] section, except `ranks_per_frequency`.
         stepper: Your time stepper, as for `SteppedResolvent`, to serve the projection method.
+        actuators, sensors: Whole vectors by name, as for `transfer_function`.
         comm: If groups of ranks each hold a copy of the model, all of their ranks. The groups
             then share the frequencies.
         report: Whether to write the fields, figures and page as well as the tables.
@@ -71,8 +80,9 @@ def analyse(
         _check_offer(options, model, flow, stepper)
     check_free(world, folder, outputs.of_analysis(options, isinstance(model, FormSystem), report))
     with in_step(world):
-        own = _OwnModel(model, flow, options, settings, stepper)
-    own.key, own.flow_key = world.bcast((own.key, own.flow_key))  # groups may differ in round-off
+        own = _OwnModel(model, flow, options, settings, stepper, (actuators, sensors))
+    # Groups may differ in round-off.
+    own.key, own.flow_key, own.salt = world.bcast((own.key, own.flow_key, own.salt))
     with in_step(world):
         return carry_out(Store(world, folder / "data"), folder, own, start, report)
 
@@ -87,6 +97,7 @@ class _OwnModel(Model):
         analysis: Analysis,
         solver: Solver,
         stepper: Stepper | None,
+        devices: tuple[Vectors | None, Vectors | None],
     ) -> None:
         self.analysis, self.solver, self._stepper = analysis, solver, stepper
         self.case = {
@@ -95,17 +106,23 @@ class _OwnModel(Model):
         }
         self._group = _comm_of(model)
         self._lin, self._flow, self._viewer = _prepared(model, flow, analysis)
+        self._lin = _with_devices(self._lin, analysis, *devices)
         self._about = None if isinstance(model, Linearisation) or not flow else (model, flow)
         _check_against(self._lin, analysis, stepper)
         self._gauges: list[Gauge] = []
         if flow is not None and flow.omega and not isinstance(model, Linearisation):
             self._gauges = [FlowHarmonicsGauge(model, model, flow, bool(analysis.omega_ratios))]
         # What a stepper computes cannot be told from outside, so its results are never reused.
-        salt = None if stepper is None else str(uuid.uuid4())
+        self.salt = str(uuid.uuid4())
+        salt = None if stepper is None else self.salt
         # A ratio to a self-sustained ω₀ errs with it, so its bar is not that of the same ω.
         is_relative = bool(flow and flow.self_sustained and analysis.omega_ratios)
         self.key = digest(fingerprint(self._lin, self._flow, self._viewer), salt, is_relative)
         self.flow_key = None if self._flow is None else digest(self.key, self._flow.facts)
+
+    def further_key(self, kind: Kind) -> object:
+        """Nor can the equations' second derivatives."""
+        return self.salt if kind.uses_equations else None
 
     def described(self) -> Record:
         assert self._flow is not None
@@ -143,6 +160,22 @@ def _prepared(
     return lin, described, viewer
 
 
+def _with_devices(
+    lin: Linearisation, analysis: Analysis, actuators: Vectors | None, sensors: Vectors | None
+) -> Linearisation:
+    if not any(kind.uses_devices for kind in analysis.entries):
+        if actuators is not None or sensors is not None:
+            ignored = (
+                'These analyses ignore `actuators` and `sensors`, which need the kind "transfer".'
+            )
+            say(lin.comm, ignored, logging.WARNING)
+        return lin
+    devices = devices_for(lin, actuators, sensors)
+    if "transfer" in analysis.kinds:
+        require_both(devices)
+    return replace(lin, devices=devices)
+
+
 def _check_keys(options: Analysis, solver: Solver) -> None:
     if given := options.model_fields_set & _OF_CASE_FILES:
         raise InputError(
@@ -165,6 +198,8 @@ def _check_offer(
         phase_mode=has_phase,
         mesh=isinstance(model, FormSystem),
         adjoint=stepper is None,
+        equations=flow is not None and flow.residual is not None,
+        self_sustained=has_phase,
         for_a_period="give a periodic flow",
     )
     check_offer(options, offer, omega)
@@ -175,7 +210,7 @@ def _check_against(lin: Linearisation, options: Analysis, stepper: Stepper | Non
     check_counts(options, lin.inputs.size)
     has_spectrum = any(kind.needs_period and not kind.needs_frequency for kind in options.entries)
     is_fixed = options.harmonics != "auto" or has_spectrum
-    if options.needs_hill(has_stepper=stepper is not None):
+    if lin.omega and options.needs_hill(has_stepper=stepper is not None):
         try:
             lin.require(options.fixed_harmonics if is_fixed else 0)
         except InputError as error:

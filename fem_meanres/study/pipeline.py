@@ -13,6 +13,7 @@ from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.casefile.analysis_keys import Analysis
 from fem_meanres.casefile.schema import Solver
 from fem_meanres.estimates.gauge import Gauge
+from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.log import say
 from fem_meanres.results.folder import claimed
@@ -58,6 +59,9 @@ class Model(Protocol):
 
     def copy(self) -> Copy: ...
 
+    def further_key(self, kind: Kind) -> object:
+        """Return what a kind's records depend on, besides the linearisation and its keys."""
+
     def summary(self, flow: dict[str, Any]) -> dict[str, Any]:
         """Return its part of the summary, around the facts of its base flow."""
 
@@ -75,7 +79,8 @@ def carry_out(store: Store, folder: Path, model: Model, start: float, report: bo
 
 
 def identity_of(model: Model) -> str:
-    return digest(model.key, model.case["analysis"], numerics(model.solver))
+    devices = [model.case[key] for key in ("actuators", "sensors") if model.case.get(key)]
+    return digest(model.key, model.case["analysis"], numerics(model.solver), *devices)
 
 
 def worker_of(store: Store, model: Model) -> Worker:
@@ -90,6 +95,7 @@ def worker_of(store: Store, model: Model) -> Worker:
         copy.stepper,
         copy.gauges,
         copy.about,
+        {kind.name: model.further_key(kind) for kind in model.analysis.entries},
     )
 
 

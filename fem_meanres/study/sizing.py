@@ -80,8 +80,9 @@ def analysis_memory(setting: Setting) -> float:
     columns = max([analysis.modes, *(kind.columns(analysis) for kind in analysis.entries)])
     total = _factors(size, single=False) + _LINEARISATION * size.nonzeros
     total += columns * _COLUMN * size.unknowns
-    if analysis.periodic_kinds:
-        total += blocks * _HILL_BLOCK * size.nonzeros
+    if not (setting.case.periodic and analysis.takes_period):
+        return total
+    total += blocks * _HILL_BLOCK * size.nonzeros
     if analysis.needs_whole_jacobian:
         orders = 2 * setting.case.base_flow.harmonics + 1
         total += max(0, orders - blocks) * _COEFFICIENT * size.nonzeros
@@ -95,7 +96,7 @@ def analysis_memory(setting: Setting) -> float:
 
 def mesh_estimate_memory(setting: Setting) -> float:
     """The bytes that one group needs besides, to estimate the mesh's error."""
-    if not (setting.case.analysis.errors and setting.case.analysis.frequency_kinds):
+    if not (setting.case.analysis.errors and setting.case.analysis.barred_kinds):
         return 0
     size = size_of(setting, setting.case.perturbations_swirl, enriched=True)
     richer = _factors(size, single=True) + _ENRICHED_MATRICES * size.nonzeros

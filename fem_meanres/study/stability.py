@@ -129,7 +129,7 @@ class Stability:
             if found["ceiling"] < analysis.discount:
                 return []
             return [f"Whether the {subject} is stable is unknown. {found['doubt']}"]
-        if not analysis.frequency_kinds:
+        if not any(KINDS[name].presumes_stability for name in analysis.frequency_kinds):
             return []
         if found["growth_rate"] < analysis.discount:
             doubt = f"The {subject} is unstable, and a mode that grows faster than"

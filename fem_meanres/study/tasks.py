@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -95,6 +95,8 @@ class Worker:
     stepper: Stepper | None = None
     gauges: Sequence[Gauge] = ()
     about: tuple[System, BaseFlow] | None = None
+    further_keys: Mapping[str, object] = field(default_factory=dict)
+    """What else the records of a kind depend on, by its name."""
 
     def __post_init__(self) -> None:
         comm = self.store.comm
@@ -113,7 +115,8 @@ class Worker:
 
     def name(self, kind: Kind, task: Task) -> str:
         keys = self.analysis.model_dump(include=_keys_of(kind)), kind.also_depends(self.analysis)
-        return f"{kind.name}-{digest(self.key, keys, numerics(self.solver), task.omega)}"
+        key = self.key, self.further_keys.get(kind.name)
+        return f"{kind.name}-{digest(key, keys, numerics(self.solver), task.omega)}"
 
     def __call__(self, task: Task) -> list[dict[str, Any]]:
         """Return the task's entries for the summary. One that did not converge has a `failure`."""
@@ -156,7 +159,7 @@ class Worker:
     def _prepare_gauges(self) -> None:
         """They take Newton steps on the base flow, which would not fit beside a Hill operator."""
         analysis = self.analysis
-        if analysis.errors and analysis.gain_kinds and self.stepper is None:
+        if analysis.errors and analysis.barred_kinds and self.stepper is None:
             for gauge in self.gauges:
                 gauge.prepare()
 
@@ -165,8 +168,8 @@ class Worker:
             self._prepare_gauges()
         parts = self.lin, self.analysis, self.solver, self.viewer, self.stepper, earlier
         if task.omega is None:
-            return Context(*parts)
-        return Frequency(*parts, task.omega, self.gauges)
+            return Context(*parts, about=self.about)
+        return Frequency(*parts, task.omega, self.gauges, about=self.about)
 
 
 def _computed(kind: Kind, context: Context) -> Record:

@@ -1,6 +1,7 @@
 """Assemble UFL forms into NumPy vectors and SciPy rows."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,36 @@ class VectorAssembler:
             for integral, values in fem.pack_coefficients(self._form).items()
         }
         return float(self._form.mesh.comm.allreduce(abs(self._assembled(disturbed).real).sum()))
+
+
+class Functional:
+    """A real function of a state, with its gradient. Each is compiled when first used."""
+
+    def __init__(self, form: ufl.Form, state: fem.Function) -> None:
+        self._form, self._state = form, state
+
+    def value(self) -> float:
+        return _summed(self._compiled)
+
+    def gradient(self) -> NDArray[np.float64]:
+        return self._assemble_gradient()
+
+    @cached_property
+    def _compiled(self) -> fem.Form:
+        return compile_form(self._form, self._state.dtype)
+
+    @cached_property
+    def _assemble_gradient(self) -> VectorAssembler:
+        test = ufl.TestFunction(self._state.function_space)
+        return VectorAssembler(ufl.derivative(self._form, self._state, test), self._state.dtype)
+
+
+def integral_of(form: ufl.Form) -> float:
+    return _summed(compile_form(form, np.float64))
+
+
+def _summed(form: fem.Form) -> float:
+    return float(form.mesh.comm.allreduce(fem.assemble_scalar(form)))
 
 
 class MatrixAssembler:

@@ -1,35 +1,21 @@
 """A system's fields as values at the nodes of Lagrange cells, which is how VTK holds them."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, la, plot
-from mpi4py import MPI
+from dolfinx import fem, la, plot
 from numpy.typing import ArrayLike, NDArray
 
 from fem_meanres.errors import InputError
 from fem_meanres.systems.assembly import set_values, space_of
 from fem_meanres.systems.compiling import compile_expression
 from fem_meanres.systems.forms import FormSystem
+from fem_meanres.systems.points import places_of
 
 type Fields = dict[str, NDArray]
-
-_PADDING = 1e-6  # of the mesh's extent: a probe on a wall may be typed with six digits
-_OUTSIDE = 1e-3  # of a cell, whose curved side only approximates the wall
-
-
-class _Place(NamedTuple):
-    outside: float
-    """How far the point is outside the cell, in the cell's own coordinates."""
-    cell: int
-    reference: NDArray
-
-
-_NOWHERE = _Place(np.inf, -1, np.zeros(0))
 
 
 class NodalFields:
@@ -89,39 +75,15 @@ class NodalFields:
     def sampler(self, points: ArrayLike) -> NDArray:
         """Return the matrix that takes a field's values at the nodes to those at the points."""
         given = np.atleast_2d(np.asarray(points, float))
-        x = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
-        corners = self.mesh.geometry.x
-        extent = self.comm.allreduce(np.ptp(corners, axis=0).max() if len(corners) else 0, MPI.MAX)
-        tree = geometry.bb_tree(self.mesh, self.mesh.topology.dim, padding=_PADDING * extent)
-        candidates = geometry.compute_collisions_points(tree, x)
-        weights, dofmap = np.zeros((len(x), self._space.size)), self._nodal.dofmap
-        for number, point in enumerate(x):
-            places = [self._place_in(cell, point) for cell in candidates.links(number)]
-            best = min(places, key=lambda place: place.outside, default=_NOWHERE)
-            outside, finder = self.comm.allreduce((best.outside, self.comm.rank), MPI.MINLOC)
-            if outside > _OUTSIDE:
-                raise InputError(f"The probe at {given[number].tolist()} is not in the mesh.")
-            basis, nodes = np.zeros(0), np.zeros(0, np.int32)
-            if finder == self.comm.rank:
-                basis = self._nodal.element.basix_element.tabulate(0, best.reference).ravel()
-                nodes = dofmap.list[best.cell]
-            weights[number, self._space.labels_of(dofmap.index_map.local_to_global(nodes))] = basis
+        weights, dofmap = np.zeros((len(given), self._space.size)), self._nodal.dofmap
+        for row, point, place in zip(weights, given, places_of(self.mesh, given), strict=True):
+            if place is None:
+                raise InputError(f"The probe at {point.tolist()} is not in the mesh.")
+            if place.cell is not None:
+                basis = self._nodal.element.basix_element.tabulate(0, place.reference).ravel()
+                nodes = dofmap.index_map.local_to_global(dofmap.list[place.cell])
+                row[self._space.labels_of(nodes)] = basis
         return self.comm.allreduce(weights)
-
-    def _place_in(self, cell: int, point: NDArray) -> _Place:
-        """Find a point in a cell's own coordinates, which have no unit of length."""
-        shape = self.mesh.geometry
-        nodes = np.ascontiguousarray(shape.x[shape.dofmaps[0][cell], : shape.dim])
-        origin, size = nodes[0], np.ptp(nodes, axis=0).max()
-        try:
-            reference = shape.cmaps[0].pull_back(
-                (point[None, : shape.dim] - origin) / size, (nodes - origin) / size
-            )
-        except RuntimeError:  # Newton's method fails far outside a curved cell
-            return _NOWHERE
-        is_simplex = self.mesh.ufl_cell().is_simplex
-        beyond = (reference.sum() if is_simplex else reference.max()) - 1
-        return _Place(float(max(beyond, -reference.min(), 0)), cell, reference)
 
     @cached_property
     def _values(self) -> fem.Expression:

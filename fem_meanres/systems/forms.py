@@ -161,18 +161,30 @@ class FormSystem(System):
         self.load(mean, 0.0)
         comm = self.space.comm
         input_weight = self._assemble_once(self._input_norm)
-        diagonal = input_weight.multiply(identity_rows(comm, np.ones(self.space.local_size)))
-        driven = diagonal.sum(axis=1) > 0
+        driven, pushes = self._forced(input_weight)
         if not comm.allreduce(int(driven.sum())):
             raise InputError("The input norm is zero everywhere, so nothing can be forced.")
         columns = np.flatnonzero(np.concatenate(comm.allgather(driven)))
         return StatePorts(
             self.space,
             driven,
-            self._assemble_once(self._forcing, dropping=self.fixed)[:, columns],
+            pushes[:, columns],
             input_weight[np.flatnonzero(driven)][:, columns],
             self._assemble_once(self._output_norm),
         )
+
+    def _forced(self, input_weight: Rows) -> tuple[NDArray[np.bool_], Rows]:
+        """Return which of a state's entries a forcing has, and the matrix by which it enters r."""
+        diagonal = input_weight.multiply(identity_rows(self.space.comm, np.ones(len(self.fixed))))
+        return diagonal.sum(axis=1) > 0, self._assemble_once(self._forcing, dropping=self.fixed)
+
+    def unconstrained_mass(self) -> Rows:
+        """Return M as it is before the Dirichlet conditions replace their equations."""
+        return self._assemble_once(self._mass_form)
+
+    def norm_forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return those that measure a forcing and a response."""
+        return self._input_norm, self._output_norm
 
     @cached_property
     def _assemble_residual(self) -> VectorAssembler:

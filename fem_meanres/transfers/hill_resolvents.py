@@ -146,6 +146,15 @@ class HillResolvent(Resolvent):
         self.hill.forget()  # the estimates that ask for states need the memory
         return self.by_sideband(x)
 
+    @property
+    def window(self) -> range:
+        return self.hill.window
+
+    def answers(self, b: Harmonics, adjoint: bool) -> Harmonics:
+        none = 0 * next(iter(b.values()))
+        stacked = np.concatenate([b.get(n, none) for n in self.window], dtype=complex)
+        return self.by_sideband(self._solve(stacked, adjoint))
+
     def by_sideband(self, x: NDArray) -> Harmonics:
         return dict(zip(self.hill.orders, self.hill.split(x), strict=True))
 

@@ -100,6 +100,15 @@ class Resolvent(ABC):
         """Return what `invert` finds, at every sideband. None means that it cannot be had."""
         return None
 
+    @property
+    def window(self) -> range:
+        """The sidebands that `answers` gives."""
+        return range(1)
+
+    def answers(self, b: Harmonics, adjoint: bool) -> Harmonics:
+        """Return the states that right-hand sides at any sidebands of the window bring about."""
+        raise InputError(f"{self!r} gives no transfer function. Use a `MeanResolvent`.")
+
     def about_mean_flow(self) -> "MeanFlowResolvent":
         return MeanFlowResolvent(self.linearisation, self.omega, discount=self.s.real)
 
@@ -165,6 +174,9 @@ class MeanFlowResolvent(Resolvent):
 
     def states(self, b: NDArray, adjoint: bool) -> Harmonics:
         return {0: self._factors.solve(b, adjoint)}
+
+    def answers(self, b: Harmonics, adjoint: bool) -> Harmonics:
+        return {0: self.invert(b[0].astype(complex), adjoint)}
 
     def _residual(self, b: NDArray, x: NDArray, adjoint: bool) -> float:
         """Return the relative residual: the balanced one, if the plain one may be round-off."""

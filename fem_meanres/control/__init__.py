@@ -1,0 +1,1 @@
+"""From transfer functions to control: models, sensitivities, phase reduction and closed loops."""

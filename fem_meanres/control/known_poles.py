@@ -1,0 +1,77 @@
+"""The unstable and neutral poles of a run's transfer function, from its spectra and its search."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_meanres.errors import InputError
+from fem_meanres.results.records import read_record
+from fem_meanres.results.results import Results
+
+_SAME = 1e-3  # of the frequency: what two searches find this near to each other is one pole
+_NEUTRAL = 1e-9  # of the frequency: a smaller decay rate is round-off
+_BESIDE = 0.1  # of ω₀: a periodic flow's poles repeat for ever, and those beyond this go unkept
+
+
+def known_poles(
+    results: Results, model: str, omegas: NDArray
+) -> tuple[list[complex], list[complex]]:
+    """Return those with Im ≥ 0 that a model must keep, and those that it keeps if they show."""
+    summary, omega = results.summary, results.summary["base_flow"]["omega"]
+    kind = "floquet" if model == "mean" else "eigenvalues"
+    spectra = [entry for entry in summary["analyses"] if entry["analysis"] == kind]
+    found = [
+        complex(*value)
+        for entry in spectra
+        for j, value in enumerate(entry["values"])
+        if j != entry["neutral"]
+    ]
+    is_decided = any(entry["stable"] is not None for entry in spectra)
+    if model == "mean" or not omega:  # the run's verdict is on this very operator
+        found += _of_search(results)
+        is_decided = is_decided or summary.get("stability") in ("stable", "unstable")
+    if not is_decided:
+        raise InputError(
+            f'These results do not say whether the "{model}" model has unstable poles. Run them '
+            f'with the kind "{kind}" too, or give `poles`, which may be [].'
+        )
+    scale = float(abs(omegas).max())
+    poles = [pole for pole in found if pole.real > -_NEUTRAL * scale]
+    if model != "mean":
+        return _distinct(poles, scale), []
+    low, high = float(abs(omegas).min()), scale
+    kept, copies = [], []
+    for pole in poles + [0j] * _has_phase_mode(results):
+        reach = np.ceil((high + abs(pole.imag)) / omega) + 1
+        family = pole + 1j * omega * np.arange(-reach, reach + 1)
+        beyond = np.maximum(low - abs(family.imag), abs(family.imag) - high)
+        copies += family[beyond <= _BESIDE * omega].tolist()
+        if pole.real > 0 and beyond.min() > _BESIDE * omega:
+            kept.append(family[beyond.argmin()])
+    return _distinct(kept, scale), _distinct(copies, scale)
+
+
+def _has_phase_mode(results: Results) -> bool:
+    entries = (entry for entry in results.summary["analyses"] if entry["analysis"] == "transfer")
+    return bool(next(entries)["phase_poles"])
+
+
+def _of_search(results: Results) -> list[complex]:
+    check = results.summary.get("stability_check") or {}
+    if results.summary.get("stability") != "unstable" or check.get("growth_rate") is None:
+        return []
+    modes = [[check["growth_rate"], check["frequency"]]]
+    if "file" in check:
+        modes += read_record(results.folder / "data" / Path(check["file"]).name).facts["modes"]
+    floor = _SAME * (results.summary["base_flow"]["omega"] or 0)  # the phase mode is not one
+    return [pole for mode in modes if abs(pole := complex(*mode)) > floor or mode is modes[0]]
+
+
+def _distinct(poles: list[complex], scale: float) -> list[complex]:
+    kept: list[complex] = []
+    for pole in poles:
+        upper = complex(pole.real, abs(pole.imag) if abs(pole.imag) > _NEUTRAL * scale else 0)
+        if all(abs(upper - other) > _SAME * max(abs(upper), _SAME * scale) for other in kept):
+            kept.append(upper)
+    return kept

@@ -6,6 +6,7 @@ bars     built-in cases on two ranks, with and without the error bars and the st
 sweep    the resident memory after each of 50 frequencies, on one rank and a coarse mesh
 profile  one leading gain and one projection on one rank, against their bare LU work
 steps    the GMRES steps of one solve on four flows, by each iterative solver
+devices  a wake's transfer functions on one rank, with more and more actuators and sensors
 """
 
 import argparse
@@ -144,9 +145,32 @@ def steps():
             print(f"  {solver}: {resolvent.effort.iterations} steps", flush=True)
 
 
+def devices():
+    import tomllib
+
+    import fem_meanres as fm
+
+    case = tomllib.loads((BUILD.parent / "demos" / "wake_control.toml").read_text(encoding="utf-8"))
+    case["analysis"] |= {"kinds": ["transfer"], "omega_ratios": [0.4, 0.6, 0.8, 1.2]}
+    case["analysis"]["stability"] = False
+    spot = "exp(-10*((x - {})^2 + (y - 0.6)^2))"
+    pushes = {f"push{k}": {"force": [0, spot.format(k / 2)]} for k in range(8)}
+    probes = {f"probe{k}": {"point": [k + 1, 0.3], "quantity": "velocity_y"} for k in range(8)}
+    for counts in ((2, 1), (1, 1), (1, 2), (2, 1), (1, 8), (8, 1), (8, 8)):  # the first warms up
+        case["actuators"], case["sensors"] = (
+            dict(list(each.items())[:count])
+            for each, count in zip((pushes, probes), counts, strict=True)
+        )
+        for record in (out := BUILD / "scaling-devices").glob("data/transfer-*"):
+            record.unlink()
+        seconds = fm.run(case, out, report=False).summary["times"]["analyses"]
+        print(f"{counts[0]} actuators, {counts[1]} sensors: {seconds:.0f} s", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=["mesh", "percent", "bars", "sweep", "profile", "steps"])
+    choices = ["mesh", "percent", "bars", "sweep", "profile", "steps", "devices"]
+    parser.add_argument("what", choices=choices)
     globals()[parser.parse_args().what]()

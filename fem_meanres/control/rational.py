@@ -20,9 +20,7 @@ _MOVES = 30  # of the poles, in one fit; they settle within about ten
 _DAMPING = -0.1  # of its frequency: where a new pair of poles starts
 _REAL = 1e-6  # of a pole's modulus: a smaller imaginary part is AAA's round-off
 _SLOWEST = 1e-4  # of the band: the least decay rate of a pole that is fitted
-_FASTEST = (
-    1e3  # of the highest frequency: beyond it a pole is a constant, at the price of stiffness
-)
+_FASTEST = 10  # times the highest frequency: a faster pole only cancels most of a large D
 _RIDGE = 1e-9  # of the largest singular value: a fit may not lean on weaker combinations of poles
 
 

@@ -1,0 +1,47 @@
+"""The tutorials on a cylinder's wake, on a coarse mesh."""
+
+import importlib
+
+import numpy as np
+import pytest
+from rectangles import DEMOS, UNCHECKED
+
+import fem_meanres as fm
+
+
+@pytest.fixture
+def demo(monkeypatch):
+    monkeypatch.syspath_prepend(DEMOS)
+    return importlib.import_module
+
+
+def test_a_controller_that_is_designed_on_the_mean_model_weakens_the_shedding(demo, tmp_path):
+    tutorial = demo("wake_control")
+    settings = UNCHECKED | {"mesh.size": 3, "base_flow.harmonics": 2, "analysis.harmonics": 2}
+    settings["analysis.omega_ratios"] = {"from": 0.5, "to": 1.5, "count": 14}
+    results = fm.run(tutorial.CASE, tmp_path, settings)
+    wake = fm.solve(tutorial.CASE, settings, out=tmp_path)
+    model = fm.fit_model(results, 0.05, sensors="wake", poles=[1j * wake.flow.omega])
+    free, held = (
+        tutorial.amplitudes(tutorial.marched(wake, controller, periods))
+        for controller, periods in ((None, 3), (tutorial.controller_for(model), 8))
+    )
+    assert (held < 0.8 * free).all()
+
+    # The slots are antisymmetric, so they cannot lock the flow at twice its frequency.
+    widths = results.frame("locking").half_width
+    assert widths[1] < 1e-6 * widths[0]
+    assert "phase_harmonic1_real" in results.mode("phase").point_data
+    # The phase mode is the pole of the transfer function, and its residue is ζ̂₋₁ times ∂y/∂θ.
+    values, vectors = np.linalg.eig(model.A)
+    pole = abs(values - 1j * wake.flow.omega).argmin()
+    residue = (model.C @ vectors)[0, pole] * np.linalg.solve(vectors, model.B)[pole, 0]
+    assert abs(residue) == pytest.approx(widths[0] * free[0] / 2, rel=0.15)
+
+
+def test_the_map_has_the_shape_of_marquet_sipp_and_jacquin(demo, tmp_path):
+    points, change, wavemaker = demo("wake_sensitivity").drag_map(tmp_path, size=1.5)
+    damps, excites, makes = (abs(points[f.argmax()]) for f in (-change, change, wavemaker))
+    assert 0 < damps[0] < 1.5 and 0.8 < damps[1] < 1.2  # beside the bubble
+    assert excites[0] < 0.4 and 0.5 < excites[1] < 0.8  # where the flow separates
+    assert 1.8 < makes[0] < 2.8 and 0.3 < makes[1] < 0.7  # two lobes within the bubble

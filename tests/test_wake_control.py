@@ -15,28 +15,25 @@ def demo(monkeypatch):
     return importlib.import_module
 
 
-def test_a_controller_that_is_designed_on_the_mean_model_weakens_the_shedding(demo, tmp_path):
+def test_a_controller_that_is_designed_on_a_fitted_model_weakens_the_shedding(demo, tmp_path):
     tutorial = demo("wake_control")
-    settings = UNCHECKED | {"mesh.size": 3, "base_flow.harmonics": 2, "analysis.harmonics": 2}
-    settings["analysis.omega_ratios"] = {"from": 0.5, "to": 1.5, "count": 14}
-    results = fm.run(tutorial.CASE, tmp_path, settings)
-    wake = fm.solve(tutorial.CASE, settings, out=tmp_path)
-    model = fm.fit_model(results, 0.05, sensors="wake", poles=[1j * wake.flow.omega])
+    settings = UNCHECKED | {"mesh.size": 2.2, "base_flow.harmonics": 2, "analysis.kinds": "phase"}
+    phase = fm.run(tutorial.CASE, tmp_path / "shedding", settings)
+    # The slots are antisymmetric, so they cannot lock the flow at twice its frequency.
+    widths = phase.frame("locking").half_width
+    assert widths[1] < 1e-6 * widths[0]
+    assert "phase_harmonic1_real" in phase.mode("phase").point_data
+
+    wake = fm.solve(tutorial.CASE, settings, out=phase.folder)
+    settings |= tutorial.DESIGNS["steady"] | {"analysis.stability": True}
+    results = fm.run(tutorial.CASE, tmp_path / "steady", settings, report=False)
+    model = fm.fit_model(results, 0.03, sensors="wake")
+    assert (np.linalg.eigvals(model.A).real > 0).sum() == 2
     free, held = (
         tutorial.amplitudes(tutorial.marched(wake, controller, periods))
-        for controller, periods in ((None, 3), (tutorial.controller_for(model), 8))
+        for controller, periods in ((None, 2), (tutorial.controller_for(model), 6))
     )
-    assert (held < 0.8 * free).all()
-
-    # The slots are antisymmetric, so they cannot lock the flow at twice its frequency.
-    widths = results.frame("locking").half_width
-    assert widths[1] < 1e-6 * widths[0]
-    assert "phase_harmonic1_real" in results.mode("phase").point_data
-    # The phase mode is the pole of the transfer function, and its residue is ζ̂₋₁ times ∂y/∂θ.
-    values, vectors = np.linalg.eig(model.A)
-    pole = abs(values - 1j * wake.flow.omega).argmin()
-    residue = (model.C @ vectors)[0, pole] * np.linalg.solve(vectors, model.B)[pole, 0]
-    assert abs(residue) == pytest.approx(widths[0] * free[0] / 2, rel=0.15)
+    assert (held < [0.8, 0.4] * free).all()
 
 
 def test_the_map_has_the_shape_of_marquet_sipp_and_jacquin(demo, tmp_path):

@@ -111,8 +111,8 @@ def fit_model(
         else:
             raise ConvergenceError(
                 f"No model came within {100 * error:g} %; the best is off by {100 * best:.2g} %. "
-                "Allow a larger `error`, sample more frequencies or more accurately, or check "
-                "that no unstable pole is missing."
+                "Allow a larger `error`, or check that no unstable pole is missing. Or sample a "
+                'band with analysis.harmonics = "auto" and an `accuracy` below that error.'
             )
         shown = [pole for pole in copies if _share(found, pole, samples) > _SHOWS * error]
         if shown == copies:

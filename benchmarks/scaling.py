@@ -6,11 +6,13 @@ bars     built-in cases on two ranks, with and without the error bars and the st
 sweep    the resident memory after each of 50 frequencies, on one rank and a coarse mesh
 profile  one leading gain and one projection on one rank, against their bare LU work
 steps    the GMRES steps of one solve on four flows, by each iterative solver
+marching the two time steppers on the cylinder wake, on one rank, at equal error
 devices  a wake's transfer functions on one rank, with more and more actuators and sensors
 """
 
 import argparse
 import cProfile
+import itertools
 import json
 import pstats
 import shutil
@@ -145,6 +147,34 @@ def steps():
             print(f"  {solver}: {resolvent.effort.iterations} steps", flush=True)
 
 
+def marching(members=16, steps=(100, 141, 200)):
+    import numpy as np
+
+    import fem_meanres as fm
+
+    wake = fm.solve("cylinder-wake", out=BUILD / "bench")
+    system, flow, period = wake.system, wake.flow, 2 * np.pi / wake.flow.omega
+    starts = np.column_stack([flow.at(period * k / members) for k in range(members)])
+
+    def after_a_period(q, count, **options):
+        start, states = time.perf_counter(), fm.trajectory(system, q, period / count, **options)
+        end = next(itertools.islice(states, count - 1, None)).reshape(len(q), -1)
+        return end[:, 0], (time.perf_counter() - start) / end.shape[1]
+
+    exact, _ = after_a_period(starts[:, 0], 2000, scheme="semi-implicit")
+    swing = np.linalg.norm(system.mass @ (starts[:, 0] - flow.mean))
+    ways = {
+        "implicit": (starts[:, 0], {}),
+        "implicit, to a tolerance of 0.01": (starts[:, 0], {"tolerance": 1e-2}),
+        "semi-implicit, alone": (starts[:, 0], {"scheme": "semi-implicit"}),
+        f"semi-implicit, among {members}": (starts, {"scheme": "semi-implicit"}),
+    }
+    for (name, (q, options)), count in itertools.product(ways.items(), steps):
+        end, seconds = after_a_period(q, count, **options)
+        error = np.linalg.norm(system.mass @ (end - exact)) / swing
+        print(f"{name}: {count} steps, error {error:.1e}, {seconds:.2f} s a member", flush=True)
+
+
 def devices():
     import tomllib
 
@@ -171,6 +201,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    choices = ["mesh", "percent", "bars", "sweep", "profile", "steps", "devices"]
+    choices = ["mesh", "percent", "bars", "sweep", "profile", "steps", "marching", "devices"]
     parser.add_argument("what", choices=choices)
     globals()[parser.parse_args().what]()

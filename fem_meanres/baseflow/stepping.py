@@ -1,4 +1,4 @@
-"""Implicit time marching, and the periodic flow that it settles on."""
+"""Time marching, and the periodic flow that it settles on."""
 
 import itertools
 import logging
@@ -13,6 +13,7 @@ from fem_meanres.algebra.space import inner, norms
 from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.rescaled import in_natural_units
+from fem_meanres.baseflow.semi_implicit import Past, SemiImplicit
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -22,12 +23,38 @@ _RENEWALS = 8
 
 
 def trajectory(
-    system: System, q: NDArray, dt: float, *, tolerance: float = 1e-6
+    system: System, q: NDArray, dt: float, *, tolerance: float = 1e-6, scheme: str = "implicit"
 ) -> Iterator[NDArray]:
-    """Yield the states at t = dt, 2 dt, … that follow from q at t = 0, by second-order BDF.
+    """Yield the states at t = dt, 2 dt, … that follow from q at t = 0, to second order.
 
-    Each step is solved until the last correction is below `tolerance` times the step's change.
+    Args:
+        system: The equations.
+        q: This rank's entries of a state. The semi-implicit scheme also takes an ensemble, as a
+            block with a column for each member, and then yields blocks.
+        dt: The time step.
+        tolerance: An implicit step is solved until its last correction is below this share of
+            its change.
+        scheme: "implicit", which is BDF2; or "semi-implicit", which keeps the Jacobian at the mean
+            of q and is much quicker, but is unstable for a long step.
     """
+    if scheme not in ("implicit", "semi-implicit"):
+        raise InputError(f'`scheme` must be "implicit" or "semi-implicit", not {scheme!r}.')
+    if scheme == "implicit":
+        return _implicit(system, q, dt, tolerance)
+    q = np.asarray(q)
+    is_unfit = q.ndim not in (1, 2) or len(q) != system.space.local_size or 0 in q.shape[1:]
+    if system.space.comm.allreduce(is_unfit or np.iscomplexobj(q)):
+        raise InputError(
+            "`q` must be this rank's entries of a real state, or of one in each column."
+        )
+    if not 0 < dt < np.inf:
+        raise InputError(f"`dt` must be a positive number, not {dt}.")
+    members = (q[:, None] if q.ndim == 1 else q).astype(float)
+    steps = SemiImplicit(system, members.mean(axis=1), dt).march(Past((members,), 0.0))
+    return (past.states[0].reshape(q.shape) for past in steps)
+
+
+def _implicit(system: System, q: NDArray, dt: float, tolerance: float) -> Iterator[NDArray]:
     solver = _ImplicitSolver(system, tolerance)
     q = np.asarray(q)
     history = [q]
@@ -85,14 +112,19 @@ class _ImplicitSolver:
 
 
 def periods_of(
-    system: System, q: NDArray, harmonics: int, steps: int, tolerance: float = 1e-6
+    system: System,
+    q: NDArray,
+    harmonics: int,
+    steps: int,
+    tolerance: float = 1e-6,
+    scheme: str = "implicit",
 ) -> Iterator[BaseFlow]:
     """Yield the Fourier series of each period marched.
 
     Its `residual` is the change since the period before, relative to the fluctuation.
     """
     comm, omega = system.space.comm, drive_frequency(system)
-    states = trajectory(system, q, 2 * np.pi / (omega * steps), tolerance=tolerance)
+    states = trajectory(system, q, 2 * np.pi / (omega * steps), tolerance=tolerance, scheme=scheme)
     previous = np.zeros((harmonics + 1, len(q)), complex)
     for period in itertools.count(1):
         series, start = np.zeros_like(previous), q

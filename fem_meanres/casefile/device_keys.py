@@ -5,9 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fem_meanres.built_in import suggestion
-from fem_meanres.casefile.formulas import Formula
 from fem_meanres.casefile.values import (
-    FORMULA_VARIABLES,
     Distinct,
     Expression,
     Listed,
@@ -15,6 +13,7 @@ from fem_meanres.casefile.values import (
     Region,
     Section,
     as_word,
+    fixed_in_time,
 )
 
 _DIRECTIONS = {"z": "x", "r": "y"}
@@ -25,12 +24,6 @@ LOADS = ("force_x", "force_y", "moment", "shear")
 
 def _as_name(value: Any) -> Any:
     return str(value).strip() if type(value) in (str, int) else value
-
-
-def _fixed_in_time(text: str) -> str:
-    if {"t", "omega"} & set(Formula(text, FORMULA_VARIABLES).names):
-        raise ValueError("is a shape, which the input u(t) multiplies: remove `t` and `omega`")
-    return text
 
 
 def _as_quantity(value: Any) -> str:
@@ -46,7 +39,7 @@ def _as_quantity(value: Any) -> str:
 Boundaries = Annotated[
     list[Annotated[str, BeforeValidator(_as_name)]], Listed, Distinct, Field(min_length=1)
 ]
-Shape = Annotated[Expression, AfterValidator(_fixed_in_time)]
+Shape = Annotated[Expression, AfterValidator(fixed_in_time)]
 VectorShape = Annotated[list[Shape], Listed, Field(min_length=2, max_length=2)]
 
 

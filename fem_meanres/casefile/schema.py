@@ -20,6 +20,8 @@ from fem_meanres.casefile.values import (
     Section,
     Steps,
     Word,
+    as_formula_or_name,
+    is_formula,
 )
 from fem_meanres.registry import SOLVERS
 
@@ -38,6 +40,11 @@ class Flow(Section):
     prandtl: Positive = 1.0
     gamma: Annotated[Number, Field(gt=1)] = 1.4
     temperature_ratio: Positive = 1.0
+    eddy_viscosity: Annotated[str, BeforeValidator(as_formula_or_name)] | None = None
+
+    @property
+    def has_eddy_field(self) -> bool:
+        return self.eddy_viscosity is not None and not is_formula(self.eddy_viscosity)
 
 
 class Mesh(Section):
@@ -251,6 +258,11 @@ class Case(Section):
             (
                 (method == "snapshots") != (self.base_flow.files is not None),
                 'base_flow.files and base_flow.method = "snapshots" go together: set both',
+            ),
+            (
+                self.flow.has_eddy_field and method != "snapshots",
+                f'flow.eddy_viscosity: "{self.flow.eddy_viscosity}" is no formula in x and y, and '
+                'the name of a field needs base_flow.method = "snapshots"',
             ),
             *analysis.rules_for(self.offer),
             (

@@ -1,6 +1,7 @@
 """The kinds of value that keys take, however a user spells them."""
 
 import math
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -9,6 +10,7 @@ from fem_meanres.casefile.formulas import Formula, number
 
 MOST_HARMONICS, MOST_FREQUENCIES = 100, 10_000
 FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")
+_NAME = re.compile(r"[^\W\d][\w .:-]*(\[.*\])?")  # as in nut, or Eddy Viscosity [Pa s]
 
 
 def _as_number(value: Any) -> Any:
@@ -30,6 +32,27 @@ def as_formula(value: Any) -> str:
         raise ValueError("must be a number, or a formula in quotes")
     Formula(value, FORMULA_VARIABLES)
     return value.strip() if isinstance(value, str) else repr(float(value))
+
+
+def is_formula(text: str) -> bool:
+    try:
+        Formula(text, FORMULA_VARIABLES)
+    except ValueError:
+        return False
+    return True
+
+
+def as_formula_or_name(value: Any) -> str:
+    """Take a formula that is fixed in time, or what can only be the name of a field."""
+    if isinstance(value, str) and _NAME.fullmatch(value.strip()) and not is_formula(value):
+        return value.strip()
+    return fixed_in_time(as_formula(value))
+
+
+def fixed_in_time(text: str) -> str:
+    if {"t", "omega"} & set(Formula(text, FORMULA_VARIABLES).names):
+        raise ValueError("cannot change in time: remove `t` and `omega`")
+    return text
 
 
 def _as_region(value: Any) -> str | list[float]:

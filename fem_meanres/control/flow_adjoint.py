@@ -20,7 +20,6 @@ from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.lu import LU
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
-from fem_meanres.equations.parameters import without_relaxation
 from fem_meanres.linear.linearisation import Linearisation, linearise
 from fem_meanres.linear.pencils import hill_pencil
 from fem_meanres.linear.phase import centred
@@ -60,7 +59,7 @@ class FlowAdjoint:
         if not self.flow.omega:
             return self.flow.mean
         system = self.system
-        is_relaxed = isinstance(system, FlowSystem) and system.data.relaxation.value > 0
+        is_relaxed = isinstance(system, FlowSystem) and system.is_relaxed
         return system.sponge_target.copy() if is_relaxed else None  # type: ignore[attr-defined]
 
     def __call__(self, gradient: NDArray, by_frequency: NDArray) -> Influence:
@@ -111,5 +110,5 @@ class FlowAdjoint:
     def _unrelaxed_jacobian(self) -> Any:
         system, steady = self.system, self.steady_flow
         assert steady is not None
-        with without_relaxation(system) if isinstance(system, FlowSystem) else nullcontext():
+        with system.unrelaxed() if isinstance(system, FlowSystem) else nullcontext():
             return system.mean_jacobian(steady)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.equations.actuators import Actuator
 from fem_meanres.equations.coordinates import Coordinates, Expr
+from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.navier_stokes import Numbers
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.setting import Setting
@@ -75,8 +76,21 @@ class Coefficients:
 
         self._linear = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.ramp = sponge_ramp(self._linear, setting)
-        self.viscosity = self.constant(case.sponge.viscosity or 0)
-        self.relaxation = self.constant(0)  # off until there is a steady flow to relax towards
+        # These two are off until there is a steady flow, on whose departures they act.
+        self.relaxation, self.eddies = self.constant(0), self.constant(0)
+        self.added_viscosity = self.constant(case.sponge.viscosity or 0) * self.ramp
+        if setting.eddy_viscosity is not None:
+            self.added_viscosity += self.eddies * self._eddy_viscosity(setting.eddy_viscosity)
+
+    def _eddy_viscosity(self, given: EddyViscosity) -> fem.Function:
+        """A field is linear between the vertices, so that it cannot dip below zero."""
+        if given.formula is None:
+            function = self.function(self._linear)
+            function.x.array[self._linear.dofmap.list] = given.at_points[self._vertices()]
+        else:
+            function = self.function(self.nodal)
+            function.x.array[:] = given.formula(self.points, 0.0)[:, 0]
+        return function
 
     def constant(self, value: object) -> fem.Constant:
         return fem.Constant(self.mesh, np.asarray(value, np.float64))

@@ -53,7 +53,7 @@ class Discretisation:
         if about is not None:
             base = about.unknowns(about.state)
             q = Unknowns(*(a + b for a, b in zip(base, q, strict=True) if a is not None))
-        self.equations = NavierStokes(q, data.numbers, self.coordinates, data.viscosity * data.ramp)
+        self.equations = NavierStokes(q, data.numbers, self.coordinates, data.added_viscosity)
         self._trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
 
     def amplitudes(self, function: Expr) -> Unknowns:

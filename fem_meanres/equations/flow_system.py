@@ -1,5 +1,7 @@
 """The Navier–Stokes system of a case."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +57,7 @@ class FlowSystem(_FlowForms):
         for dofs, component in zip(self._momentum, velocities, strict=True):
             dofs[self.data.nodal.dofmap.list] = self._dofs(component)
         self._loaded_time: float | None = None
+        self._eddy_stress: NDArray | float = 0.0
 
     def _dofs(self, component: str) -> NDArray[np.int32]:
         return self.discretisation.sub(component).dofmap.list
@@ -91,9 +94,36 @@ class FlowSystem(_FlowForms):
         self.data.numbers.Re.value = factor * self.case.flow.reynolds
 
     def relax_towards(self, steady: NDArray) -> None:
-        """Switch on the sponge's relaxation, which leaves this steady flow a solution."""
+        """Switch on the sponge's relaxation and any eddy viscosity, which leave this flow as it is.
+
+        The eddies' own stress on it is part of what made it, and so is taken away again.
+        """
         set_values(self.discretisation.reference, steady)
         self.data.relaxation.value = self.case.sponge.relaxation or 0
+        if self.setting.eddy_viscosity is not None:
+            self._eddy_stress, self.data.eddies.value = 0.0, 0
+            without = self.mean_residual(steady)
+            self.data.eddies.value = 1
+            self._eddy_stress = self.mean_residual(steady) - without
+
+    @property
+    def is_relaxed(self) -> bool:
+        """Whether the equations depend on the flow that they were told to relax towards."""
+        return bool(self.data.relaxation.value or self.data.eddies.value)
+
+    @contextmanager
+    def unrelaxed(self) -> Iterator[None]:
+        """Go back for a while to the equations that the steady flow was found with."""
+        data = self.data
+        before = float(data.relaxation.value), float(data.eddies.value), self._eddy_stress
+        try:
+            data.relaxation.value, data.eddies.value, self._eddy_stress = 0, 0, 0.0
+            yield
+        finally:
+            data.relaxation.value, data.eddies.value, self._eddy_stress = before
+
+    def reaction(self, q: NDArray, t: float) -> NDArray:
+        return super().reaction(q, t) - self._eddy_stress
 
     @property
     def sponge_target(self) -> NDArray:

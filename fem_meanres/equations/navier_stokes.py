@@ -48,18 +48,19 @@ class NavierStokes:
 
     The momentum equation is tested with v, energy with w, and continuity with φ, or with w where
     the density is constant. Left alone, a boundary is free of traction and of heat flux.
+    `added_viscosity` is that of the sponge and of any eddies.
     """
 
     def __init__(
-        self, q: Unknowns, numbers: Numbers, coordinates: Coordinates, sponge_viscosity: Expr
+        self, q: Unknowns, numbers: Numbers, coordinates: Coordinates, added_viscosity: Expr
     ) -> None:
         self.q, self.numbers, self.coordinates = q, numbers, coordinates
         self.compressible = q.density is not None
         self.rho = 1 if q.density is None else 1 + q.density
         self.u = q.momentum / self.rho
         self.T = (1 + numbers.gamma * numbers.M**2 * q.pressure) / self.rho  # the equation of state
-        self.sponge_viscosity = sponge_viscosity
-        self.mu = 1 / numbers.Re + sponge_viscosity
+        self.added_viscosity = added_viscosity
+        self.mu = 1 / numbers.Re + added_viscosity
         self.kappa = self.mu / numbers.Pr
 
     def stress(self, viscosity: Expr) -> Expr:
@@ -98,7 +99,7 @@ class NavierStokes:
         grad, div = self.coordinates.grad, self.coordinates.div
         Re, M, gamma = self.numbers.Re, self.numbers.M, self.numbers.gamma
         p, u = self.q.pressure, self.u
-        dissipation = (gamma - 1) * M**2 * inner(self.stress(1 / Re), grad(u))  # not the sponge's
+        dissipation = (gamma - 1) * M**2 * inner(self.stress(1 / Re), grad(u))  # not the added
         convection = M**2 * dot(u, grad(p))
         compression = (1 + gamma * M**2 * p) * div(u)
         conduction = self.kappa * inner(grad(self.T), grad(w))

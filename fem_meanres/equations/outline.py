@@ -6,12 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from fem_meanres.equations.prescribed import BoundaryValues
+from fem_meanres.io.snapshots.rim import sagittas
 from fem_meanres.mesh.curves import STRAIGHT, angle, directed, unit
 from fem_meanres.mesh.data import MeshData
 
 _ON_AXIS = 1e-9  # of the mesh's size; less is the rounding of a mesh file's coordinates
+_PARABOLA = 20  # a parabola is at least so many times nearer to an arc than its chord is
 
 
 class Outline:
@@ -62,3 +65,12 @@ class Outline:
     def on_axis(self) -> NDArray[np.bool_]:
         """Return whether each end of each edge has y = 0."""
         return abs(self.ends[..., 1]) <= _ON_AXIS * np.ptp(self.mesh.points, axis=0).max()
+
+
+def chord_errors(mesh: MeshData, points: NDArray) -> NDArray:
+    """Return how far the mesh's boundary near each point may lie from the true one."""
+    segments = mesh.edges[mesh.exterior, :2]
+    errors = sagittas(mesh.points, segments)
+    if mesh.order > 1:
+        errors /= _PARABOLA
+    return errors[KDTree(mesh.points[segments].mean(axis=1)).query(points)[1]]

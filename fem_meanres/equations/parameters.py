@@ -68,14 +68,3 @@ def _amplitude(system: FlowSystem, change: float) -> AbstractContextManager[None
 def _input(system: FlowSystem, actuator: int, change: float) -> AbstractContextManager[None]:
     assert system.devices is not None
     return system.devices.holding(change * np.eye(len(system.devices.actuators))[actuator])
-
-
-@contextmanager
-def without_relaxation(system: FlowSystem) -> Iterator[None]:
-    """Take the sponge's relaxation out of the equations, as when the steady flow was found."""
-    rate = float(system.data.relaxation.value)
-    try:
-        system.data.relaxation.value = 0
-        yield
-    finally:
-        system.data.relaxation.value = rate

@@ -16,6 +16,7 @@ from fem_meanres.equations.actuators import Actuator, moving_boundaries
 from fem_meanres.equations.components import IN_PLANE, Components
 from fem_meanres.equations.corners import corners_of
 from fem_meanres.equations.drive import Drive
+from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.outline import Outline
 from fem_meanres.equations.prescribed import BoundaryValues, Formulas, about
 from fem_meanres.equations.scales import scales_of
@@ -86,6 +87,9 @@ class Setting:
         self.components = Components.of_flow(self.compressible)
         self.closed = not any(boundary.type.opens for boundary in self.boundaries)
         self.snapshots, self.snapshots_fingerprint = snapshot_files(case)
+        self.eddy_viscosity = None
+        if flow.eddy_viscosity is not None:
+            self.eddy_viscosity = EddyViscosity(case, self.mesh, self.snapshots)
         check_ranges(case, self.boundaries)
         for boundary in self.boundaries:
             if case.axisymmetric and not boundary.type.on_axis:

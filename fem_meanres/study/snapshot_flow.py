@@ -6,13 +6,12 @@ from scipy.spatial import KDTree
 
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
+from fem_meanres.equations.outline import chord_errors
 from fem_meanres.equations.prescribed import BoundaryValues, about
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
 from fem_meanres.io.snapshots.index import Snapshot
-from fem_meanres.io.snapshots.rim import sagittas
 from fem_meanres.log import say
-from fem_meanres.mesh.data import MeshData
 from fem_meanres.parallel import on_root
 from fem_meanres.study.snapshot_series import Series
 
@@ -23,7 +22,6 @@ _OTHER_DENSITY = 0.05  # air's 1.2 kg/m³, if not divided by the reference densi
 _SINGLE_PRECISION = 1e-5  # of the ambient pressure, which files often store to six digits
 _TO_AND_FRO = 0.1  # of its peak: a boundary's mean velocity below this says nothing of units
 _SWING = 2  # times the range of pressure and ρu² together, to be generous
-_PARABOLA = 20  # a parabola is at least so many times nearer to an arc than its chord is
 
 
 def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
@@ -66,7 +64,7 @@ class _States:
 
         self._setting, self._points, self._components = setting, points, components
         nodes, self._node = np.unique(points, axis=0, return_inverse=True)
-        slack, mean = _chord_errors(setting.mesh, nodes), len(setting.snapshots) == 1
+        slack, mean = chord_errors(setting.mesh, nodes), len(setting.snapshots) == 1
         self._sample = Sampler(nodes, slack, setting.case.axisymmetric, mean)
         ends = [b.points for b in setting.boundaries if b.type.opens]
         self._open = KDTree(nodes).query(np.vstack(ends))[1] if ends else np.arange(len(nodes))
@@ -219,12 +217,3 @@ def _swing(p: NDArray, fields: dict[str, NDArray]) -> float:
     """Return how far from ambient the flow itself can take its pressure."""
     dynamic = fields.get("density", 1) * (fields["velocity"] ** 2).sum(axis=1)
     return float(_SWING * (np.ptp(p) + dynamic.max()))
-
-
-def _chord_errors(mesh: MeshData, points: NDArray) -> NDArray:
-    """Return how far the mesh's boundary near each point may lie from the true one."""
-    segments = mesh.edges[mesh.exterior, :2]
-    errors = sagittas(mesh.points, segments)
-    if mesh.order > 1:
-        errors /= _PARABOLA
-    return errors[KDTree(mesh.points[segments].mean(axis=1)).query(points)[1]]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fem_meanres.equations.weak_terms import Facet
 
 # The normal stress is 2μ ∂uₙ/∂n, and Nitsche's bound has its square. This stands in for the squared
-# degree in the part of the penalty that matches the sponge's viscosity.
+# degree in the part of the penalty that matches the added viscosity.
 _STRESS_SQUARED = 4
 
 
@@ -28,7 +28,7 @@ class Slip(BoundaryType):
         m, p, v = flow.q.momentum, flow.q.pressure, test.momentum
 
         normal_stress = dot(n_curve, dot(flow.stress(flow.mu), n_curve))
-        penalty = facet.penalty + _STRESS_SQUARED * facet.nitsche(flow.sponge_viscosity)
+        penalty = facet.penalty + _STRESS_SQUARED * facet.nitsche(flow.added_viscosity)
         holding = (normal_stress - penalty * dot(m, n_curve)) * dot(v, n_curve)
 
         # The rest takes the facet's own normal. Then a uniform pressure moves nothing, and

@@ -44,7 +44,7 @@ def find_field(arrays: Mapping[str, NDArray], field: str, mean: bool = False) ->
     """Look for a field, or its time average, whatever the letter case and punctuation."""
     scalars, vectors = {}, {}
     for name in arrays:
-        key = re.sub(rf"{_UNIT}|[\W_]", "", name.lower()).removesuffix("real")
+        key = _plain(name)
         if ("mean" in key) == mean and np.issubdtype(arrays[name].dtype, np.number):
             shape = arrays[name].shape[1:]
             if shape in ((), (1,)):
@@ -67,6 +67,20 @@ def find_field(arrays: Mapping[str, NDArray], field: str, mean: bool = False) ->
     if is_vector:
         return Found(", ".join(names), np.pad(values, ((0, 0), (0, 3 - values.shape[1]))))
     return Found(names[0], values[:, 0])
+
+
+def find_scalar(arrays: Mapping[str, NDArray], name: str) -> Found | None:
+    """Look for the scalar of this very name, or else of one that is spelt nearly so."""
+    for found in sorted(arrays, key=lambda found: found != name):
+        values = np.asarray(arrays[found])
+        is_scalar = np.issubdtype(values.dtype, np.number) and values.size == len(values)
+        if is_scalar and _plain(found) == _plain(name):
+            return Found(found, values.astype(float).ravel())
+    return None
+
+
+def _plain(name: str) -> str:
+    return re.sub(rf"{_UNIT}|[\W_]", "", name.lower()).removesuffix("real")
 
 
 def _component_names(field: str) -> Iterator[tuple[str, ...]]:

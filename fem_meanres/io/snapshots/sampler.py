@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
-from fem_meanres.io.snapshots.field_names import LIKELY_VELOCITY, NAMES, VECTORS, Found, find_field
+from fem_meanres.io.snapshots.field_names import (
+    LIKELY_VELOCITY,
+    NAMES,
+    VECTORS,
+    Found,
+    find_field,
+    find_scalar,
+)
 from fem_meanres.io.snapshots.index import Snapshot
 from fem_meanres.io.snapshots.plane import Grid, Plane, joined, plane_of
 from fem_meanres.io.snapshots.vtk_files import damaged, read_grid
@@ -38,23 +45,17 @@ class Sampler:
 
         The velocity has three components. The third is across the plane.
         """
-        grids = [grid for path in snapshot.grids() if (grid := read_grid(path)).n_points]
-        if not grids:
-            raise damaged(snapshot)
-        dimension = max(grid.GetMaxSpatialDimension() for grid in grids)
-        grids = [grid for grid in grids if grid.GetMaxSpatialDimension() == dimension]
-
+        grids = _grids_of(snapshot)
         fields: dict[str, NDArray] = {}
         for choices in (VECTORS, ("pressure", "energy"), ("density",), ("swirl",)):
             fields |= self._first_of(choices, grids, snapshot)
             if not fields and (likely := self._first_of((LIKELY_VELOCITY,), grids, snapshot)):
                 fields["velocity"] = likely[LIKELY_VELOCITY]
             if choices[0] in needed and not fields.keys() & choices:
-                names = dict.fromkeys(n for g in grids for n in (*g.point_data, *g.cell_data))
                 kind = "vector" if choices == VECTORS else "scalar"
                 raise InputError(
                     f"{snapshot} has no {kind} called {' or '.join(NAMES[choices[0]][:2])}. "
-                    f"It has {', '.join(names) or 'no arrays'}. Export it under that name."
+                    f"It has {_listed(grids)}. Export it under that name."
                 )
         if "momentum" in fields:
             if "density" in fields and fields["density"].min() <= 0:
@@ -63,6 +64,29 @@ class Sampler:
         if "swirl" in fields and "velocity" in fields and not fields["velocity"][:, 2].any():
             fields["velocity"][:, 2] = fields.pop("swirl")
         return fields
+
+    def scalar(self, snapshot: Snapshot, name: str) -> NDArray:
+        """Return the scalar field of this name, whatever its letter case and punctuation."""
+        grids = _grids_of(snapshot)
+        for at_nodes in (True, False):
+            data = ((grid, grid.point_data if at_nodes else grid.cell_data) for grid in grids)
+            if holders := [
+                (g, found) for g, arrays in data if (found := find_scalar(arrays, name))
+            ]:
+                return self._interpolated(snapshot, holders, at_nodes)
+        raise InputError(f"{snapshot} has no scalar called {name}. It has {_listed(grids)}.")
+
+    def _interpolated(
+        self, snapshot: Snapshot, holders: list[tuple[Grid, Found]], at_nodes: bool
+    ) -> NDArray:
+        name = holders[0][1].name
+        with _naming(snapshot):
+            plane, matrix = self._locate([grid for grid, _ in holders], name)
+            stored = np.concatenate([found.values for _, found in holders])
+            values = matrix @ plane.nodal(stored, at_nodes)
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} in {snapshot} holds NaN. Export it again.")
+        return values
 
     def _first_of(
         self, choices: tuple[str, ...], grids: list[Grid], snapshot: Snapshot
@@ -74,14 +98,9 @@ class Sampler:
         ):
             with _naming(snapshot):
                 holders = _holders(grids, field, at_nodes, mean)
-                if not holders:
-                    continue
-                name = holders[0][1].name
-                plane, matrix = self._locate([grid for grid, _ in holders], name)
-                stored = np.concatenate([found.values for _, found in holders])
-                values = matrix @ plane.nodal(stored, at_nodes)
-            if not np.isfinite(values).all():
-                raise InputError(f"{name} in {snapshot} holds NaN. Export it again.")
+            if not holders:
+                continue
+            name, values = holders[0][1].name, self._interpolated(snapshot, holders, at_nodes)
             if field == LIKELY_VELOCITY:
                 self.warnings["name"] = (
                     f"The snapshots' vector {name} is taken as the velocity. "
@@ -129,6 +148,20 @@ class Sampler:
             del self._located[next(iter(self._located))]
         self._located[key] = plane, matrix
         return plane, matrix
+
+
+def _grids_of(snapshot: Snapshot) -> list[Grid]:
+    """Return those of the highest dimension, which leaves out the boundaries' own."""
+    grids = [grid for path in snapshot.grids() if (grid := read_grid(path)).n_points]
+    if not grids:
+        raise damaged(snapshot)
+    dimension = max(grid.GetMaxSpatialDimension() for grid in grids)
+    return [grid for grid in grids if grid.GetMaxSpatialDimension() == dimension]
+
+
+def _listed(grids: list[Grid]) -> str:
+    names = dict.fromkeys(name for grid in grids for name in (*grid.point_data, *grid.cell_data))
+    return ", ".join(names) or "no arrays"
 
 
 @contextmanager

@@ -1,0 +1,125 @@
+"""March a whole ensemble with one set of factors, and one residual for each member and step.
+
+The time derivative is the mean of the backward differences of second and of third order, which is
+A-stable, and has half the error of the former (Vatsa, Carpenter and Lockard, 2010). Each step
+extrapolates the last three states to q*, and takes one Newton step from there,
+
+    (a M − J̄) (q − q*) = r(q*, t) − M dq*/dt,
+
+with a Jacobian J̄ that is kept. So J̄ is implicit, and only the departure from it limits the step.
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_meanres.algebra.halo import multiplier
+from fem_meanres.algebra.lu import LU
+from fem_meanres.algebra.pencil import SteadyPencil
+from fem_meanres.algebra.space import norms
+from fem_meanres.errors import ConvergenceError
+from fem_meanres.systems.system import System
+
+_DIFFERENCE = 5 / 3, -5 / 2, 1, -1 / 6  # the weights of the states in dt · dq/dt, the newest first
+_EXTRAPOLATION = 3, -3, 1
+_ROUGH = 0.5  # of a step's change: a correction this large means a period of under nine steps
+_PATIENCE = 20  # steps in a row that may be rough, as after a sudden start
+_NOISE = 1e-9  # of the state: a correction this small is round-off about a steady flow
+_HALVINGS = 6  # of a step that is too long, in search of one that is not
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The latest states, the newest first, each a block with a column for each member."""
+
+    states: tuple[NDArray, ...]
+    t: float
+
+
+class _UnstableError(ConvergenceError):
+    def __init__(self, t: float, member: int) -> None:
+        super().__init__(t, member)
+        self.t, self.member = t, member
+
+
+class SemiImplicit:
+    """J̄ is taken at the state `about`, and serves best if that is the members' mean in time."""
+
+    def __init__(self, system: System, about: NDArray, dt: float) -> None:
+        self.system, self.about, self.dt, self._comm = system, about, dt, system.space.comm
+        pencil = SteadyPencil(system.space, system.mass, system.mean_jacobian(about))
+        self._factors = LU(self._comm, pencil.rows(_DIFFERENCE[0] / dt), not system.small)
+        self._times_mass = multiplier(self._comm, system.mass)
+
+    def march(self, past: Past) -> Iterator[Past]:
+        """Yield one step after another. If they go unstable, raise with a step that does not."""
+        recent = deque([past], maxlen=3)  # the first of which lies before any trouble
+        try:
+            for step, now in enumerate(self._watched(past), 1):
+                if step % _PATIENCE == 0:
+                    recent.append(now)
+                yield now
+        except _UnstableError as trouble:
+            raise ConvergenceError(self._advice(recent[0], trouble)) from None
+
+    def _watched(self, past: Past) -> Iterator[Past]:
+        start, rough_steps = past.t, np.zeros(past.states[0].shape[1], int)
+        for step in itertools.count(1):
+            t = start + step * self.dt
+            with np.errstate(all="ignore"):
+                q, correction = self._next(past.states, t)
+                # M weighs out the pressure of an incompressible flow, which jumps at any start.
+                parts = np.hstack([correction, q - past.states[0], q])
+                sizes = norms(self._comm, self._times_mass(parts, False)).reshape(3, -1)
+            rough_steps = (rough_steps + 1) * (sizes[0] > _ROUGH * sizes[1] + _NOISE * sizes[2])
+            is_lost = (rough_steps > _PATIENCE) | ~np.isfinite(sizes).all(axis=0)
+            if is_lost.any():
+                raise _UnstableError(t, int(is_lost.argmax()))
+            yield (past := Past((q, *past.states[:2]), t))
+
+    def _next(self, states: tuple[NDArray, ...], t: float) -> tuple[NDArray, NDArray]:
+        """Return the states at t, and the correction that they took."""
+        if len(states) < len(_EXTRAPOLATION):
+            # The factors suit backward Euler over this share of a step. Carried on to the step's
+            # end, that is a θ-method, whose two steps err at second order too.
+            share = 1 / _DIFFERENCE[0]
+            change = self._solve(self._residuals(states[0], t - (1 - share) * self.dt)) / share
+            return states[0] + change, 0 * change
+        guess = sum(weight * q for weight, q in zip(_EXTRAPOLATION, states, strict=True))
+        rate = sum(weight * q for weight, q in zip(_DIFFERENCE, (guess, *states), strict=True))
+        inertia = self._times_mass(rate / self.dt, False)
+        correction = self._solve(self._residuals(guess, t) - inertia)
+        return guess + correction, correction
+
+    def _residuals(self, states: NDArray, t: float) -> NDArray:
+        return np.column_stack([self.system.residual(member, t) for member in states.T])
+
+    def _solve(self, b: NDArray) -> NDArray:
+        """The matrix is real and PETSc complex, so two members share each column."""
+        sizes = norms(self._comm, b)  # lest the round-off of one drown the other
+        sizes[~(sizes > 0)] = 1
+        padded = np.zeros((len(b), b.shape[1] + b.shape[1] % 2))
+        padded[:, : b.shape[1]] = b / sizes
+        solved = np.ascontiguousarray(self._factors.solve(padded.view(complex)))
+        return solved.view(float)[:, : b.shape[1]] * sizes
+
+    def _advice(self, before: Past, trouble: _UnstableError) -> str:
+        """March the member that failed through that time again, with ever shorter steps."""
+        start = replace(before, states=(before.states[0][:, [trouble.member]],))
+        problem = f"The time step {self.dt:.4g} is too long: it is unstable by t = {trouble.t:.4g}."
+        for halvings in range(1, _HALVINGS + 1):
+            shorter = SemiImplicit(self.system, self.about, self.dt / 2**halvings)
+            steps = 2 * round((trouble.t - start.t) / shorter.dt)  # and as long again
+            try:
+                deque(itertools.islice(shorter._watched(start), steps), maxlen=0)
+            except _UnstableError:
+                continue
+            return f"{problem} Use {shorter.dt:.4g}, which was stable there."
+        return (
+            f"{problem} So it is with {shorter.dt:.4g}, and the equations themselves may blow up. "
+            'Try scheme = "implicit".'
+        )

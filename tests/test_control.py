@@ -160,8 +160,47 @@ def test_a_function_is_called_once_a_step_with_what_is_left_of_the_reference():
         (control.ss(0.5, 1, 1, 0, 0.1), "discrete time"),
         (control.ss(-1, [[1, 1]], 1, [[0, 0]]), "has 2 inputs"),
         (3.0, "must be a function"),
+        (control.tf([1, 1], [1]), "roll-off"),
     ],
 )
 def test_a_controller_that_does_not_fit_is_refused(controller, message):
     with pytest.raises(fm.InputError, match=message):
         closed(controller, 0.1)
+
+
+def test_a_controllers_signals_go_by_their_names():
+    devices = {"sensors": {"x": [1, 0], "v": [0, 1]}}
+    by_place = closed(control.ss([], [], [], [[-1, -2]]), 0.1, **devices)
+    by_name = closed(control.ss([], [], [], [[-2, -1]], inputs=["v", "x"]), 0.1, **devices)
+    assert by_name.inputs.tolist() == by_place.inputs.tolist()
+
+
+@pytest.mark.parametrize(
+    ("poles", "omegas"),
+    [([-1e-3 + 1j], {"from": 0.1, "to": 30}), ([-1e-3, -1, -100], np.logspace(-4, 3, 60).tolist())],
+)
+def test_a_fit_takes_a_light_damping_and_many_decades(poles, omegas, tmp_path):
+    A, B, C = plant(0, poles, 1, 1)
+    model = fm.fit_model(analysed(A, B, C, tmp_path, omegas=omegas), 1e-7)
+    assert np.sort_complex(np.linalg.eigvals(model.A)) == pytest.approx(
+        np.sort_complex(np.linalg.eigvals(A)), rel=1e-4
+    )
+
+
+def test_a_double_pole_is_kept_twice(tmp_path):
+    results = analysed(
+        0.2 * np.eye(2), np.eye(2), np.eye(2), tmp_path, kinds=["transfer", "eigenvalues"]
+    )
+    for poles in (None, [0.2, 0.2]):
+        assert np.linalg.eigvals(fm.fit_model(results, 1e-6, poles=poles).A) == pytest.approx(
+            [0.2, 0.2]
+        )
+
+
+def test_a_pole_in_the_band_fails_alone_and_can_be_given_to_the_fit(tmp_path):
+    integrator = np.array([[0, 1], [0, -1.0]]), np.eye(2)[:, 1:], np.eye(2)[:1]
+    with pytest.raises(fm.ConvergenceError, match="1 of the analyses failed"):
+        analysed(*integrator, tmp_path, omegas={"from": 0, "to": 3})
+    with pytest.raises(fm.InputError, match="for an integrator"):
+        fm.fit_model(fm.load(tmp_path))
+    assert len(fm.fit_model(fm.load(tmp_path), 1e-4, poles=[0]).A) == 2

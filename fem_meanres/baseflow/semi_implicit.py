@@ -13,6 +13,7 @@ import itertools
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,8 +90,8 @@ class SemiImplicit:
             share = 1 / _DIFFERENCE[0]
             change = self._solve(self._residuals(states[0], t - (1 - share) * self.dt)) / share
             return states[0] + change, 0 * change
-        guess = sum(weight * q for weight, q in zip(_EXTRAPOLATION, states, strict=True))
-        rate = sum(weight * q for weight, q in zip(_DIFFERENCE, (guess, *states), strict=True))
+        guess = _combined(_EXTRAPOLATION, states)
+        rate = _combined(_DIFFERENCE, (guess, *states))
         inertia = self._times_mass(rate / self.dt, False)
         correction = self._solve(self._residuals(guess, t) - inertia)
         return guess + correction, correction
@@ -123,3 +124,7 @@ class SemiImplicit:
             f"{problem} So it is with {shorter.dt:.4g}, and the equations themselves may blow up. "
             'Try scheme = "implicit".'
         )
+
+
+def _combined(weights: tuple[float, ...], states: tuple[NDArray, ...]) -> NDArray:
+    return reduce(np.add, (weight * q for weight, q in zip(weights, states, strict=True)))

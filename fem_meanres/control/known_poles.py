@@ -21,25 +21,29 @@ def known_poles(
     summary, omega = results.summary, results.summary["base_flow"]["omega"]
     kind = "floquet" if model == "mean" else "eigenvalues"
     spectra = [entry for entry in summary["analyses"] if entry["analysis"] == kind]
-    found = [
-        complex(*value)
-        for entry in spectra
-        for j, value in enumerate(entry["values"])
-        if j != entry["neutral"]
-    ]
-    is_decided = any(entry["stable"] is not None for entry in spectra)
-    if model == "mean" or not omega:  # the run's verdict is on this very operator
-        found += _of_search(results)
-        is_decided = is_decided or summary.get("stability") in ("stable", "unstable")
-    if not is_decided:
-        raise InputError(
-            f'These results do not say whether the "{model}" model has unstable poles. Run them '
-            f'with the kind "{kind}" too, or give `poles`, which may be [].'
-        )
     scale = float(abs(omegas).max())
-    poles = [pole for pole in found if pole.real > -_NEUTRAL * scale]
+    values = [complex(*v) for e in spectra for j, v in enumerate(e["values"]) if j != e["neutral"]]
+    # The run's verdict is on this very operator, unless that is a periodic flow's mean.
+    has_verdict = model == "mean" or not omega
+    is_decided = has_verdict and summary.get("stability") in ("stable", "unstable")
+    if not (is_decided or any(entry["stable"] is not None for entry in spectra)):
+        check = summary.get("stability_check") if has_verdict else None
+        doubts = [each["doubt"] for each in (*spectra, check or {}) if each.get("doubt")]
+        fix = doubts[0] if doubts else f'Run them with the kind "{kind}" too.'
+        raise InputError(
+            f'These results do not say whether the "{model}" model has unstable or neutral poles. '
+            f"{fix} Or give them as `poles`, such as [0] for an integrator, or [] for none."
+        )
+    growing = [pole for pole in values if pole.real > -_NEUTRAL * scale]
+    poles = growing + (_of_search(results) if has_verdict else [])
+
+    def with_multiples(distinct: list[complex]) -> list[complex]:
+        """A pole that a spectrum lists twice is double."""
+        counts = (sum(_is_same(pole, other, scale) for other in growing) for pole in distinct)
+        return [p for p, count in zip(distinct, counts, strict=True) for _ in range(max(count, 1))]
+
     if model != "mean":
-        return _distinct(poles, scale), []
+        return with_multiples(_distinct(poles, scale)), []
     low, high = float(abs(omegas).min()), scale
     kept, copies = [], []
     for pole in poles + [0j] * _has_phase_mode(results):
@@ -72,6 +76,10 @@ def _distinct(poles: list[complex], scale: float) -> list[complex]:
     kept: list[complex] = []
     for pole in poles:
         upper = complex(pole.real, abs(pole.imag) if abs(pole.imag) > _NEUTRAL * scale else 0)
-        if all(abs(upper - other) > _SAME * max(abs(upper), _SAME * scale) for other in kept):
+        if not any(_is_same(upper, other, scale) for other in kept):
             kept.append(upper)
     return kept
+
+
+def _is_same(pole: complex, other: complex, scale: float) -> bool:
+    return abs(pole - other) <= _SAME * max(abs(pole), _SAME * scale)

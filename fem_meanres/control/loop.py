@@ -129,11 +129,16 @@ def _law_of(controller: Any, dt: float, devices: Devices) -> Law:
     if controller is None:
         return lambda t, y: np.zeros(shape[0])
     if hasattr(controller, "to_ss"):  # a transfer function
-        controller = controller.to_ss()
+        try:
+            controller = controller.to_ss()
+        except ValueError as error:
+            raise InputError(
+                f"`controller` has no state-space form ({error}). Give it a roll-off."
+            ) from None
     if not all(hasattr(controller, name) for name in "ABCD"):
-        if callable(controller):
+        if callable(controller) and not hasattr(controller, "input_labels"):
             return controller
-        raise InputError("`controller` must be a function u = f(t, y), or a state-space model.")
+        raise InputError("`controller` must be a function u = f(t, y), or a linear model.")
     if getattr(controller, "dt", None):
         raise InputError(
             "`controller` is a model in discrete time. Give a continuous one, or step it yourself "
@@ -145,7 +150,15 @@ def _law_of(controller: Any, dt: float, devices: Devices) -> Law:
             f"`controller` must take the sensors {devices.sensors} to the actuators "
             f"{devices.actuators}, and has {law.shape[1]} inputs and {law.shape[0]} outputs."
         )
-    return law
+    seen = _order(devices.sensors, getattr(controller, "input_labels", []))
+    driven = np.argsort(_order(devices.actuators, getattr(controller, "output_labels", [])))
+    return lambda t, y: law(t, y[seen])[driven]
+
+
+def _order(names: list[str], labels: list[str]) -> list[int]:
+    """Return each of a model's signals' place among the devices: by name, if it has theirs."""
+    names = [name.replace(".", "_") for name in names]  # as python-control must spell them
+    return list(map(names.index, labels) if sorted(labels) == sorted(names) else range(len(names)))
 
 
 def _inputs(law: Law, t: float, y: NDArray, devices: Devices) -> NDArray:

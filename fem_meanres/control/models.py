@@ -1,8 +1,10 @@
 """Small state-space models of a run's transfer functions, to design controllers on."""
 
 import io
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -87,11 +89,14 @@ def fit_model(
     """
     from fem_meanres.control.rational import candidates  # slow to load
 
+    if not isinstance(results, Results):
+        raise InputError("`results` must be those that `run`, `analyse` or `load` returns.")
     if not 0 < error < 1:
         raise InputError(f"`error` is relative, and must lie between 0 and 1, not {error}.")
     names = transfer_names(results.summary)
     model = model or names["model"][-1]
-    inputs, outputs = _chosen(actuators, names["actuator"]), _chosen(sensors, names["sensor"])
+    inputs = _chosen(actuators, names["actuator"], "actuators")
+    outputs = _chosen(sensors, names["sensor"], "sensors")
     samples = _samples(results, model, inputs, outputs)
     is_held = np.arange(len(samples.s)) % _HELD_OUT == _HELD_OUT // 2
     is_held[-1] = False  # the ends are fitted, so that nothing is extrapolated
@@ -120,44 +125,46 @@ def fit_model(
         copies = shown  # a symmetric flow's transfer functions have only every other copy
 
 
-def _chosen(given: str | Sequence[str] | None, names: list[str]) -> list[str]:
-    return names if given is None else [given] if isinstance(given, str) else list(given)
+def _chosen(given: str | Sequence[str] | None, names: list[str], what: str) -> list[str]:
+    chosen = names if given is None else [given] if isinstance(given, str) else list(given)
+    if not chosen or not set(chosen) <= set(names):
+        raise InputError(f"`{what}` must name some of {names}, and is {given!r}.")
+    return chosen
 
 
 def _given(poles: ArrayLike) -> list[complex]:
-    values = np.ravel(np.asarray(poles, complex))
+    """Either of a conjugate pair stands for both, and a multiple pole is listed so many times."""
+    values = np.ravel(np.asarray(poles, complex)).tolist()
     if not np.isfinite(values).all():
         raise InputError("`poles` must be finite numbers.")
-    return list(dict.fromkeys(complex(pole.real, abs(pole.imag)) for pole in values))
+    upper = Counter(pole for pole in values if pole.imag >= 0)
+    mirrored = Counter(pole.conjugate() for pole in values if pole.imag < 0)
+    return list((upper | mirrored).elements())
 
 
 def _samples(results: Results, model: str, actuators: list[str], sensors: list[str]) -> "Samples":
     from fem_meanres.control.rational import Samples
 
-    if not (actuators and sensors):
-        raise InputError("A model needs at least one actuator and one sensor.")
-    series = [[transfer_series(results.summary, a, s, model) for a in actuators] for s in sensors]
-    omegas = series[0][0][0]
+    summary = results.summary
+    if any(entry.get("complex") for entry in summary["analyses"]):
+        raise InputError(
+            "These matrices are complex, so no real model has their transfer function."
+        )
+    omegas, _ = transfer_series(summary, actuators[0], sensors[0], model)
     if len(omegas) < _FEWEST:
         raise InputError(
             f"A fit needs at least {_FEWEST} frequencies, and these results have {len(omegas)}. "
             "Run them on a band, such as analysis.omegas = { from = 0.1, to = 2 }."
         )
-
-    def table(part: Any) -> NDArray:
-        return np.transpose(
-            [[list(map(part, rows)) for _, rows in row] for row in series], (2, 0, 1)
-        )
-
-    if any(entry.get("complex") for entry in results.summary["analyses"]):
-        raise InputError(
-            "These matrices are complex, so no real model has their transfer function."
-        )
-    values = table(lambda row: complex(*row["value"]))
-    sizes = table(lambda row: row.get("size", abs(complex(*row["value"]))))
+    values = np.empty((len(omegas), len(sensors), len(actuators)), complex)
+    sizes = np.empty(values.shape)
+    for (i, sensor), (j, actuator) in product(enumerate(sensors), enumerate(actuators)):
+        _, rows = transfer_series(summary, actuator, sensor, model)
+        values[:, i, j] = [complex(*row["value"]) for row in rows]
+        sizes[:, i, j] = [row.get("size", np.hypot(*row["value"])) for row in rows]
     sizes = np.maximum(sizes, np.median(sizes, axis=0))
     sizes[sizes == 0] = sizes.max() or 1
-    return Samples(results.summary["case"]["analysis"]["discount"] + 1j * omegas, values, sizes)
+    return Samples(summary["case"]["analysis"]["discount"] + 1j * omegas, values, sizes)
 
 
 def _share(model: "StateSpace", pole: complex, samples: "Samples") -> float:

@@ -19,7 +19,7 @@ _MOST_POLES = 60
 _MOVES = 30  # of the poles, in one fit; they settle within about ten
 _DAMPING = -0.1  # of its frequency: where a new pair of poles starts
 _REAL = 1e-6  # of a pole's modulus: a smaller imaginary part is AAA's round-off
-_SLOWEST = 1e-4  # of the band: the least decay rate of a pole that is fitted
+_SLOWEST = 1e-4  # of the samples' finest spacing: a pole that decays less looks neutral from them
 _FASTEST = 10  # times the highest frequency: a faster pole only cancels most of a large D
 _RIDGE = 1e-9  # of the largest singular value: a fit may not lean on weaker combinations of poles
 
@@ -56,11 +56,12 @@ class Samples:
 def candidates(samples: Samples, kept: NDArray, goal: float) -> Iterator[StateSpace]:
     """Yield ever better models, and of those that meet the goal, the smallest first.
 
-    `kept` are the known poles, with Im ≥ 0. Each is simple, so its residue has rank one.
+    `kept` are the known poles, with Im ≥ 0. A pole's residue has a rank for each time it is listed.
     """
+    kept, ranks = np.unique(kept, return_counts=True)
     for poles in _ever_more_poles(samples, kept):
         residues = _residues(samples, np.concatenate([kept, poles]))[0]
-        known = _realised(kept, residues[: len(kept)], samples, rank=1)
+        known = _realised(kept, residues[: len(kept)], samples, ranks)
         stable = _realised(poles, residues[len(kept) :], samples)
         if samples.error(whole := _refitted(samples, known, stable)) <= goal:
             for smaller in _truncations(stable, samples):
@@ -120,7 +121,7 @@ def _moved(samples: Samples, kept: NDArray, poles: NDArray) -> NDArray:
     if not len(poles):
         return poles
     is_pair, reach = poles.imag > 0, abs(samples.s).max()
-    least, most = np.log(_SLOWEST * np.ptp(samples.s.imag) / reach), np.log(_FASTEST)
+    least, most = np.log(_SLOWEST * np.diff(samples.s.imag).min() / reach), np.log(_FASTEST)
 
     def poles_of(x: NDArray) -> NDArray:
         moved = -np.exp(x[: len(poles)]) + 0j
@@ -168,16 +169,19 @@ def _units(samples: Samples) -> tuple[NDArray, NDArray]:
 
 
 def _realised(
-    poles: NDArray, residues: NDArray, samples: Samples, rank: int | None = None
+    poles: NDArray, residues: NDArray, samples: Samples, ranks: NDArray | None = None
 ) -> StateSpace:
-    """Return the real form of Σ R/(s − p) and its conjugate, with each R cut to this rank."""
+    """Return the real form of Σ R/(s − p) and its conjugate, with each R cut to its rank."""
     of_sensors, of_actuators = _units(samples)
     blocks, rows, columns = (
         [np.zeros((0, 0))],
         [np.zeros((0, len(of_actuators)))],
         [0 * of_sensors[:, :0]],
     )
-    for pole, residue in zip(poles, residues / of_sensors / of_actuators, strict=True):
+    for j, (pole, residue) in enumerate(
+        zip(poles, residues / of_sensors / of_actuators, strict=True)
+    ):
+        rank = None if ranks is None else ranks[j]
         left, sizes, right = np.linalg.svd(
             residue if pole.imag else residue.real, full_matrices=False
         )

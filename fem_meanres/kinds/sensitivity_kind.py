@@ -173,7 +173,7 @@ class Sensitivity(Kind):
 
     def quantities(self, entry: Row) -> dict[str, float]:
         by_reynolds = entry["derivatives"].get("flow.reynolds")
-        return {"by Reynolds number": by_reynolds[0]} if by_reynolds else {}
+        return {f"{entry['quantity']} by Reynolds number": by_reynolds[0]} if by_reynolds else {}
 
     def shown_tables(self, results: Results) -> list[Table]:
         rows = [

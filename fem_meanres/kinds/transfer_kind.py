@@ -145,7 +145,9 @@ class Transfer(Kind):
         """The first actuator and sensor stand for all, in the best model."""
         best = entry["values"][-1]["model"]
         first = next(value for value in entry["values"] if value["model"] == best)
-        return {"size": float(np.hypot(*first["value"]))}
+        return {
+            f"|H| from {first['actuator']} to {first['sensor']}": float(np.hypot(*first["value"]))
+        }
 
     def warnings(self, entries: list[Row], case: dict[str, Any]) -> list[str]:
         from fem_meanres.report.transfer_misses import transfer_notices

@@ -143,7 +143,7 @@ def remedy_for(source: str, bar: Bar, summary: dict[str, Any]) -> Remedy:
         case "mesh" if case.get("mesh", {}).get("adapt"):
             return _after_adaptation(summary.get("adaptation", {}).get("outcome"))
         case "mesh":
-            return _finer_mesh(case.get("mesh"))
+            return finer_mesh(case.get("mesh"), not case.get("input", {}).get("boundary"))
         case "sidebands" if case["analysis"]["harmonics"] == "auto":
             if "memory" in doubt:
                 return Remedy("solver.memory", '"auto" needs more solver.memory to go on.')
@@ -162,10 +162,17 @@ def remedy_for(source: str, bar: Bar, summary: dict[str, Any]) -> Remedy:
     return Remedy(key, f"Change {key}." if key else "")
 
 
-def _finer_mesh(mesh: dict[str, Any] | None) -> Remedy:
+def finer_mesh(mesh: dict[str, Any] | None, can_adapt: bool) -> Remedy:
     if mesh is None:
         return Remedy("", "Use a finer mesh.")
-    if mesh["file"].lower().endswith(".msh"):
+    is_finished = mesh["file"].lower().endswith(".msh")
+    if not can_adapt:
+        return (
+            Remedy("mesh.file", "Give a finer mesh.file.")
+            if is_finished
+            else Remedy("mesh.size", "Lower mesh.size.")
+        )
+    if is_finished:
         return Remedy("mesh.adapt", "Set mesh.adapt = true, or give a finer mesh.file.")
     return Remedy("mesh.size", "Lower mesh.size, or set mesh.adapt = true.")
 

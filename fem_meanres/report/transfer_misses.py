@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from fem_meanres.report.digits import percent
-from fem_meanres.report.misses import doubt_of, remedy_for
+from fem_meanres.report.misses import doubt_of, finer_mesh, remedy_for
 from fem_meanres.results.bars import Bar, source_of
 from fem_meanres.results.control_tables import bar_of_value
 from fem_meanres.results.results import Row
@@ -33,6 +33,8 @@ def transfer_notices(entries: list[Row], case: dict[str, Any]) -> list[str]:
         known = [bar.bounds[source] for bar in bars if not math.isnan(bar.bounds[source])]
         size = f"up to {percent(max(known))}" if known else "unknown"
         advice = remedy_for(source, bars[0], {"case": case}).advice
+        if source == "mesh" and known:  # an adaptation refines for the gains alone
+            advice = finer_mesh(case.get("mesh"), can_adapt=False).advice
         notices.append(
             f"The accuracy of {100 * accuracy:g} % is not met by {len(bars)} {among}: the error "
             f"from {source_of(source).name} is {size}. {advice}".rstrip()

@@ -24,7 +24,6 @@ _BESIDE_A_POLE = 0.01  # of ω₀: how near a band goes to a pole of the phase m
 _MOST_HINTS = 64  # more sharp poles than this are a crowd, whose peaks merge or hide each other
 _MOST_SAMPLES = 1000  # some fifty sharp peaks' worth; more means that the gains are noisy
 _TOO_MANY = f"{_MOST_SAMPLES} frequencies were too few. Narrow the band, or raise `accuracy`"
-_THROUGH = "To go through, give a `discount` or set `remove_phase_mode`."
 _SHOWN = 3  # of the places in one warning
 
 type Done = list[tuple[Task, Outcome[list[Row]]]]
@@ -48,7 +47,7 @@ class Sampling:
         if not self._bands:
             raise InputError(
                 f"The band lies within {_BESIDE_A_POLE:g} ω₀ of a multiple of ω₀, where a "
-                f"self-sustained flow has a pole. {_THROUGH}"
+                f"self-sustained flow has a pole. {self._through}"
             )
         self._left: list[Want] = []
 
@@ -110,9 +109,14 @@ class Sampling:
         if self._bands != [(band.low, band.high)]:
             warnings.append(
                 f"The band leaves out {_BESIDE_A_POLE:g} ω₀ on each side of the multiples of ω₀, "
-                f"where a self-sustained flow has poles. {_THROUGH}"
+                f"where a self-sustained flow has poles. {self._through}"
             )
         return warnings
+
+    @property
+    def _through(self) -> str:
+        may_remove = self._analysis.frequency_kinds == self._analysis.gain_kinds
+        return f"To go through, give a `discount`{' or set `remove_phase_mode`' * may_remove}."
 
     def _grids(self) -> list[list[float]]:
         period = self._period if self._is_periodic else None
@@ -144,7 +148,7 @@ class Sampling:
                 failed = sorted(tried - {sample.omega for sample in curve.samples})
                 yield from wants(curve, self._analysis.accuracy, index == 1, failed)
             for kind in map(KINDS.__getitem__, self._analysis.frequency_kinds):
-                its = [e for e in entries if e["analysis"] == kind.name]
+                its = [e for e in entries if e["analysis"] == kind.name and "failure" not in e]
                 inside = [e for e in its if band[0] <= e["omega"] <= band[1]]
                 failed = sorted(tried - {entry["omega"] for entry in its})
                 yield from kind.wants(inside, self._analysis.accuracy, failed)

@@ -147,7 +147,7 @@ def steps():
             print(f"  {solver}: {resolvent.effort.iterations} steps", flush=True)
 
 
-def marching(members=16, steps=(100, 141, 200)):
+def marching(members=16, periods=2):
     import numpy as np
 
     import fem_meanres as fm
@@ -156,23 +156,26 @@ def marching(members=16, steps=(100, 141, 200)):
     system, flow, period = wake.system, wake.flow, 2 * np.pi / wake.flow.omega
     starts = np.column_stack([flow.at(period * k / members) for k in range(members)])
 
-    def after_a_period(q, count, **options):
+    def marched(q, count, **options):
         start, states = time.perf_counter(), fm.trajectory(system, q, period / count, **options)
-        end = next(itertools.islice(states, count - 1, None)).reshape(len(q), -1)
-        return end[:, 0], (time.perf_counter() - start) / end.shape[1]
+        end = next(itertools.islice(states, periods * count - 1, None)).reshape(len(q), -1)
+        return end[:, 0], (time.perf_counter() - start) / end.shape[1] / periods
 
-    exact, _ = after_a_period(starts[:, 0], 2000, scheme="semi-implicit")
+    exact, _ = marched(starts[:, 0], 2000, scheme="semi-implicit")
     swing = np.linalg.norm(system.mass @ (starts[:, 0] - flow.mean))
     ways = {
-        "implicit": (starts[:, 0], {}),
-        "implicit, to a tolerance of 0.01": (starts[:, 0], {"tolerance": 1e-2}),
-        "semi-implicit, alone": (starts[:, 0], {"scheme": "semi-implicit"}),
-        f"semi-implicit, among {members}": (starts, {"scheme": "semi-implicit"}),
+        "implicit": (starts[:, 0], 200, {}),
+        "implicit, to a tolerance of 0.01": (starts[:, 0], 200, {"tolerance": 1e-2}),
+        "semi-implicit, alone": (starts[:, 0], 200, {"scheme": "semi-implicit"}),
+        f"semi-implicit, among {members}": (starts, 150, {"scheme": "semi-implicit"}),
     }
-    for (name, (q, options)), count in itertools.product(ways.items(), steps):
-        end, seconds = after_a_period(q, count, **options)
+    for name, (q, count, options) in ways.items():
+        end, seconds = marched(q, count, **options)
         error = np.linalg.norm(system.mass @ (end - exact)) / swing
-        print(f"{name}: {count} steps, error {error:.1e}, {seconds:.2f} s a member", flush=True)
+        print(
+            f"{name}: {count} steps, error {error:.1e}, {seconds:.2f} s a member and period",
+            flush=True,
+        )
 
 
 def devices():

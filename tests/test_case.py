@@ -175,6 +175,7 @@ def test_the_reference_has_every_key():
     page = (Path(__file__).parents[1] / "docs" / "case-files.md").read_text(encoding="utf-8")
     sections = page.split("\n## ")
     models = {"boundaries": schema.Boundary, "sweep": schema.Sweep, "analysis": analysis_model()}
+    models |= {"actuators": schema.Actuator, "sensors": schema.Sensor, "output": schema.Input}
     for name, field in schema.Case.model_fields.items():
         if name != "version":
             (text,) = (text for text in sections if f"`[{name}]`" in text.partition("\n")[0])

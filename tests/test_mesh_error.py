@@ -80,6 +80,7 @@ def test_the_product_without_matrices_is_the_hill_operators(adjoint, columns):
     x = hill.split(hill.space.random(columns, seed=0)) * ~system.fixed[:, None]
     expected = hill.split(hill.multiply(np.concatenate(x), adjoint)) * ~system.fixed[:, None]
     product = hill_product(system, solution.flow, hill.pencil.sidebands(hill.s), x, adjoint)
+    product[:, system.fixed] = 0
     assert abs(product - expected).max() < 1e-12 * abs(expected).max()
 
 

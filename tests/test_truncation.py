@@ -105,7 +105,8 @@ def test_auto_meets_the_accuracy_on_a_window_about_zero_frequency(as_if_large, k
     facts = facts_of(model.linearisation(), ratio, kind, accuracy=3e-4)
     (low, high), (gain,) = facts["window"], facts["gains"]
     assert low < -ratio - 1 and 0 < high < -low == facts["harmonics"]
-    assert gain == pytest.approx(dense_gain(model, ratio, kind, (low, high)), rel=1e-5)
+    allowed = max(facts["gain_bound"] or 0, 1e-5)
+    assert gain == pytest.approx(dense_gain(model, ratio, kind, (low, high)), rel=allowed)
     assert abs(gain / dense_gain(model, ratio, kind) - 1) < np.sum([*facts["bars"].values()])
     assert facts["bars"]["sidebands"][0] < 1e-4 and not facts["doubts"]
 

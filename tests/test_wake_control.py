@@ -36,7 +36,7 @@ def test_a_controller_that_is_designed_on_a_fitted_model_weakens_the_shedding(de
     assert (held < [0.8, 0.4] * free).all()
 
 
-def test_the_map_has_the_shape_of_marquet_sipp_and_jacquin(demo, tmp_path):
+def test_a_drag_damps_the_wake_beside_its_bubble_and_excites_it_where_it_separates(demo, tmp_path):
     points, change, wavemaker = demo("wake_sensitivity").drag_map(tmp_path, size=1.5)
     damps, excites, makes = (abs(points[f.argmax()]) for f in (-change, change, wavemaker))
     assert 0 < damps[0] < 1.5 and 0.8 < damps[1] < 1.2  # beside the bubble

@@ -1,7 +1,7 @@
 """March a whole ensemble with one set of factors, and one residual for each member and step.
 
 The time derivative is the mean of the backward differences of second and of third order, which is
-A-stable, and has half the error of the former (Vatsa, Carpenter and Lockard, 2010). Each step
+A-stable, and has half the error of the former; it is known as BDF2OPT. Each step
 extrapolates the last three states to q*, and takes one Newton step from there,
 
     (a M − J̄) (q − q*) = r(q*, t) − M dq*/dt,

@@ -38,14 +38,14 @@ class Outputs:
 def of_analysis(analysis: Analysis, has_mesh: bool, report: bool) -> Outputs:
     patterns = [r"(gains|alignments|eigenvalues)\.csv"]
     patterns += [re.escape(table) for kind in analysis.entries for table in kind.tables(analysis)]
-    if analysis.errors and analysis.gain_kinds:
+    if analysis.errors and analysis.frequency_kinds:
         patterns += [r"errors\.csv"]
-    if analysis.band and analysis.gain_kinds:
+    if analysis.band:
         patterns += [r"curves\.csv"]
     if report:
         of_kinds = [subject for kind in analysis.entries for subject in kind.captions]
         patterns += [r"report\.html", _figures(*_PLOTS, *of_kinds)]
-    if report and analysis.gain_kinds:
+    if report and analysis.frequency_kinds:
         patterns += [r"gains\.png"]
     if report and has_mesh:
         modes = rf"({'|'.join(analysis.kinds)}){_FREQUENCY}_mode[0-9]+"

@@ -80,6 +80,8 @@ def analysis_memory(setting: Setting) -> float:
     columns = max([analysis.modes, *(kind.columns(analysis) for kind in analysis.entries)])
     total = _factors(size, single=False) + _LINEARISATION * size.nonzeros
     total += columns * _COLUMN * size.unknowns
+    if any(kind.uses_equations for kind in analysis.entries):
+        total += _adjoint_memory(setting, setting.case.base_flow.harmonics)
     if not (setting.case.periodic and analysis.takes_period):
         return total
     total += blocks * _HILL_BLOCK * size.nonzeros
@@ -100,13 +102,13 @@ def mesh_estimate_memory(setting: Setting) -> float:
         return 0
     size = size_of(setting, setting.case.perturbations_swirl, enriched=True)
     richer = _factors(size, single=True) + _ENRICHED_MATRICES * size.nonzeros
-    return richer + (_indicators_memory(setting) if setting.case.mesh.adapt else 0)
+    return richer + (_adjoint_memory(setting, ADJOINT_HARMONICS) if setting.case.mesh.adapt else 0)
 
 
-def _indicators_memory(setting: Setting) -> float:
-    """Finding where to refine takes the adjoint of the base flow's own equations."""
+def _adjoint_memory(setting: Setting, most_harmonics: int) -> float:
+    """A sensitivity, or finding where to refine, takes the adjoint of the base flow's equations."""
     size, case = size_of(setting), setting.case
-    harmonics = min(case.base_flow.harmonics, ADJOINT_HARMONICS) if case.periodic else 0
+    harmonics = min(case.base_flow.harmonics, most_harmonics) if case.periodic else 0
     blocks = 2 * harmonics + 1
     matrices = (_LINEARISATION + blocks * _HILL_BLOCK) * size.nonzeros
     return matrices + (harmonics + 1) * _factors(size, single=True) + _krylov_space(size, blocks)

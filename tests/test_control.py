@@ -204,3 +204,15 @@ def test_a_pole_in_the_band_fails_alone_and_can_be_given_to_the_fit(tmp_path):
     with pytest.raises(fm.InputError, match="for an integrator"):
         fm.fit_model(fm.load(tmp_path))
     assert len(fm.fit_model(fm.load(tmp_path), 1e-4, poles=[0]).A) == 2
+
+
+def test_a_fit_sees_through_noise_and_gives_up_within_it(tmp_path):
+    matrices, rng = plant(0, [-0.1 + 2j, -1], 2, 2), np.random.default_rng(0)
+    results = analysed(*matrices, tmp_path)
+    for value in (value for entry in results.summary["analyses"] for value in entry["values"]):
+        value["value"] = list(value["value"] * (1 + 3e-3 * rng.standard_normal(2)))
+    model = fm.fit_model(results, 0.02)
+    assert len(model.A) == 3
+    assert worst(model, *matrices, np.linspace(0.05, 4, 200)) < 3e-3
+    with pytest.raises(fm.ConvergenceError, match="No model came within"):
+        fm.fit_model(results, 1e-3)

@@ -62,6 +62,7 @@ def test_a_gradient_holds_it_fixed(tmp_path):
         ("mut", True, "no scalar called mut. It has .*Nu_T"),
         ("dip", True, "negative viscosity"),
         ("x - 1", False, r"is -1 at \(0, "),
+        ("0.3*cos(6*pi*x)", False, "negative viscosity"),
         ("0.1*cos(t)", False, "cannot change in time"),
         ("0.1*(x", False, "formula"),
     ],

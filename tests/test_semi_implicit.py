@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from actuated import PULSED, channel
+from rectangles import WALL, case_on, rectangle
 from small_systems import Driven, error, integrate
 
 import fem_meanres as fm
@@ -60,3 +61,19 @@ def test_equations_that_blow_up_are_not_blamed_on_the_step():
     system = fm.OdeSystem(lambda q, t: q**3, [1.0])
     with pytest.raises(fm.ConvergenceError, match="may blow up"):
         after(200, system, system.initial_state(), 0.05)
+
+
+def test_an_unstable_variable_is_not_hidden_by_a_large_one():
+    def rate(q, t):
+        return 1000 * np.sin(t) - q[0], 3 * np.sin(t) - q[1] - 10 * np.tanh(3 * q[1]) ** 3
+
+    system = fm.OdeSystem(rate, [0.0, 0.0], omega=1)
+    with pytest.raises(fm.ConvergenceError, match="too long"):
+        after(200, system, system.initial_state(), 0.1)
+
+
+def test_a_fast_decay_and_a_fluid_at_rest_are_no_instability():
+    decay = fm.OdeSystem(lambda q, t: -100 * q, [1.0])
+    assert abs(after(200, decay, decay.initial_state(), 0.1)).max(initial=0) < 1e-30
+    tank = fm.solve(case_on(rectangle(4, 4), WALL, WALL, WALL, WALL), {"force.value": [0, -1]})
+    assert after(100, tank.system, tank.flow.mean, 0.1) == pytest.approx(tank.flow.mean, abs=1e-10)

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from contextlib import suppress
 from dataclasses import replace
 
 from numpy.typing import NDArray
@@ -73,21 +72,12 @@ def _by_continuation(system: System, flow: BaseFlow, harmonics: int, tolerance: 
 
 
 def _by_marching(system: System, start: BaseFlow, harmonics: int, tolerance: float) -> BaseFlow:
-    flow = None
-    if not system.small:  # it takes half the time, unless the fluctuation makes it unstable
-        with suppress(ConvergenceError):
-            flow = _marched(system, start, harmonics, "semi-implicit")
-    flow = flow or _marched(system, start, harmonics, "implicit")
-    return balance(system, flow, harmonics, tolerance)
-
-
-def _marched(system: System, start: BaseFlow, harmonics: int, scheme: str) -> BaseFlow:
-    steps = max(_GUESS_STEPS, 4 * harmonics)
-    periods = periods_of(system, start.at(0), harmonics, steps, 1e-2, scheme)
+    periods = periods_of(system, start.at(0), harmonics, max(_GUESS_STEPS, 4 * harmonics), 1e-2)
     for flow in itertools.islice(periods, _GUESS_PERIODS):
         if (flow.residual or 0) < _GUESS_CHANGE:
             break
-    return flow
+    del periods  # and the factors that it holds
+    return balance(system, flow, harmonics, tolerance)
 
 
 def balance(

@@ -28,8 +28,9 @@ from fem_meanres.systems.system import System
 _DIFFERENCE = 5 / 3, -5 / 2, 1, -1 / 6  # the weights of the states in dt · dq/dt, the newest first
 _EXTRAPOLATION = 3, -3, 1
 _ROUGH = 0.5  # of a step's change: a correction this large means a period of under nine steps
-_PATIENCE = 20  # steps in a row that may be rough, as after a sudden start
-_NOISE = 1e-9  # of the state: a correction this small is round-off about a steady flow
+_SPELL = 20  # steps in a row that may be rough, as after a sudden start
+_FADING = 0.5  # of the last spell's largest correction: less is a fast mode that is dying out
+_NOISE = 1e-12  # of the equations' terms: a correction this small is round-off
 _HALVINGS = 6  # of a step that is too long, in search of one that is not
 
 
@@ -55,32 +56,44 @@ class SemiImplicit:
         pencil = SteadyPencil(system.space, system.mass, system.mean_jacobian(about))
         self._factors = LU(self._comm, pencil.rows(_DIFFERENCE[0] / dt), not system.small)
         self._times_mass = multiplier(self._comm, system.mass)
+        self._terms = multiplier(self._comm, abs(pencil.jacobian))(abs(about)[:, None], False)
 
     def march(self, past: Past) -> Iterator[Past]:
         """Yield one step after another. If they go unstable, raise with a step that does not."""
-        recent = deque([past], maxlen=3)  # the first of which lies before any trouble
+        recent = deque([past], maxlen=4)  # the first of which lies before any trouble
         try:
             for step, now in enumerate(self._watched(past), 1):
-                if step % _PATIENCE == 0:
+                if step % _SPELL == 0:
                     recent.append(now)
                 yield now
         except _UnstableError as trouble:
             raise ConvergenceError(self._advice(recent[0], trouble)) from None
 
     def _watched(self, past: Past) -> Iterator[Past]:
-        start, rough_steps = past.t, np.zeros(past.states[0].shape[1], int)
+        """Raise after a whole spell of rough steps, unless their corrections are fading."""
+        start, floor = past.t, _NOISE * self.dt * self._sizes(self._terms)
+        is_rough, peak, last_peak = np.True_, np.zeros(1), np.full(1, np.inf)
         for step in itertools.count(1):
             t = start + step * self.dt
             with np.errstate(all="ignore"):
                 q, correction = self._next(past.states, t)
                 # M weighs out the pressure of an incompressible flow, which jumps at any start.
-                parts = np.hstack([correction, q - past.states[0], q])
-                sizes = norms(self._comm, self._times_mass(parts, False)).reshape(3, -1)
-            rough_steps = (rough_steps + 1) * (sizes[0] > _ROUGH * sizes[1] + _NOISE * sizes[2])
-            is_lost = (rough_steps > _PATIENCE) | ~np.isfinite(sizes).all(axis=0)
+                parts = self._times_mass(np.hstack([correction, q - past.states[0]]), False)
+                mended, changed = np.hsplit(self._sizes(parts), 2)
+            is_lost = ~np.isfinite(mended + changed)
+            is_rough = is_rough & (mended > _ROUGH * changed + floor)
+            peak = np.maximum(peak, mended)
+            if step % _SPELL == 0:
+                is_lost |= is_rough & (peak > _FADING * last_peak)
+                is_rough, peak, last_peak = np.True_, np.zeros(1), peak
             if is_lost.any():
-                raise _UnstableError(t, int(is_lost.argmax()))
+                raise _UnstableError(t, int(is_lost.any(axis=0).argmax()))
             yield (past := Past((q, *past.states[:2]), t))
+
+    def _sizes(self, block: NDArray) -> NDArray:
+        """Return a field's norm as one row. A small system's variables have units of their own."""
+        space = self.system.space
+        return space.gather(abs(block)) if self.system.small else norms(self._comm, block)[None]
 
     def _next(self, states: tuple[NDArray, ...], t: float) -> tuple[NDArray, NDArray]:
         """Return the states at t, and the correction that they took."""
@@ -119,10 +132,10 @@ class SemiImplicit:
                 deque(itertools.islice(shorter._watched(start), steps), maxlen=0)
             except _UnstableError:
                 continue
-            return f"{problem} Use {shorter.dt:.4g}, which was stable there."
+            return f"{problem} Use {shorter.dt:.4g}, which was stable there, or less."
         return (
-            f"{problem} So it is with {shorter.dt:.4g}, and the equations themselves may blow up. "
-            'Try scheme = "implicit".'
+            f"{problem} So is {shorter.dt:.4g}. The equations may blow up, or a constraint or a "
+            'stiff term may be too nonlinear for one Jacobian. Try scheme = "implicit".'
         )
 
 

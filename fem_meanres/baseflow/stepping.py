@@ -43,9 +43,9 @@ def trajectory(
         return _implicit(system, q, dt, tolerance)
     q = np.asarray(q)
     is_unfit = q.ndim not in (1, 2) or len(q) != system.space.local_size or 0 in q.shape[1:]
-    if system.space.comm.allreduce(is_unfit or np.iscomplexobj(q)):
+    if system.space.comm.allreduce(is_unfit or np.iscomplexobj(q) or not np.isfinite(q).all()):
         raise InputError(
-            "`q` must be this rank's entries of a real state, or of one in each column."
+            "`q` must be this rank's entries of a real, finite state, or one in each column."
         )
     if not 0 < dt < np.inf:
         raise InputError(f"`dt` must be a positive number, not {dt}.")
@@ -112,19 +112,14 @@ class _ImplicitSolver:
 
 
 def periods_of(
-    system: System,
-    q: NDArray,
-    harmonics: int,
-    steps: int,
-    tolerance: float = 1e-6,
-    scheme: str = "implicit",
+    system: System, q: NDArray, harmonics: int, steps: int, tolerance: float = 1e-6
 ) -> Iterator[BaseFlow]:
     """Yield the Fourier series of each period marched.
 
     Its `residual` is the change since the period before, relative to the fluctuation.
     """
     comm, omega = system.space.comm, drive_frequency(system)
-    states = trajectory(system, q, 2 * np.pi / (omega * steps), tolerance=tolerance, scheme=scheme)
+    states = trajectory(system, q, 2 * np.pi / (omega * steps), tolerance=tolerance)
     previous = np.zeros((harmonics + 1, len(q)), complex)
     for period in itertools.count(1):
         series, start = np.zeros_like(previous), q

@@ -17,6 +17,8 @@ from scipy.optimize import least_squares
 
 _MOST_POLES = 60
 _MOVES = 30  # of the poles, in one fit; they settle within about ten
+# A fit that is near the samples, and gains so little from so many more poles, fits their noise.
+_NEAR, _PATIENCE, _PROGRESS = 0.1, 6, 0.85
 _DAMPING = -0.1  # of its frequency: where a new pair of poles starts
 _REAL = 1e-6  # of a pole's modulus: a smaller imaginary part is AAA's round-off
 _SLOWEST = 1e-4  # of the samples' finest spacing: a pole that decays less looks neutral from them
@@ -84,6 +86,7 @@ def _ever_more_poles(samples: Samples, kept: NDArray) -> Iterator[NDArray]:
         return float(abs(samples.s.imag[(left**2).sum(axis=0).argmax()]) or reach)
 
     found, reach = [np.zeros(0, complex)], abs(samples.s).max()
+    misfits = [misfit(found[0])]
     yield found[0]
     for count in range(1, min(_MOST_POLES, len(samples.s) - 2 * len(kept)) + 1):
         starts = [_proposed(samples, kept, count), np.r_[found[-1], -reach]]
@@ -91,6 +94,10 @@ def _ever_more_poles(samples: Samples, kept: NDArray) -> Iterator[NDArray]:
             starts.append(np.r_[found[-2], (_DAMPING + 1j) * worst_frequency(found[-2])])
         found.append(min((_moved(samples, kept, start) for start in starts), key=misfit))
         yield found[-1]
+        misfits.append(misfit(found[-1]))
+        is_near = misfits[-1] < _NEAR * misfits[0]
+        if is_near and count > _PATIENCE and misfits[-1] > _PROGRESS * misfits[-1 - _PATIENCE]:
+            return
 
 
 def _proposed(samples: Samples, kept: NDArray, count: int) -> NDArray:

@@ -89,7 +89,7 @@ class Coefficients:
             function.x.array[self._linear.dofmap.list] = given.at_points[self._vertices()]
         else:
             function = self.function(self.nodal)
-            function.x.array[:] = given.formula(self.points, 0.0)[:, 0]
+            function.x.array[:] = np.maximum(given.formula(self.points, 0.0)[:, 0], 0)
         return function
 
     def constant(self, value: object) -> fem.Constant:

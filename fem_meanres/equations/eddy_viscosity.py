@@ -11,6 +11,7 @@ from fem_meanres.io.snapshots.index import Snapshot
 from fem_meanres.mesh.data import MeshData, coordinates
 
 _KEY = "flow.eddy_viscosity"
+_ROUND_OFF = 1e-12
 _UNDERSHOOT = 0.05  # of its peak: cell data that is extrapolated to a wall dips this far below 0
 
 
@@ -20,17 +21,24 @@ class EddyViscosity:
     def __init__(self, case: Case, mesh: MeshData, snapshots: list[Snapshot]) -> None:
         text, self.formula = str(case.flow.eddy_viscosity), None
         if case.flow.has_eddy_field:
-            values = _sampled(case, mesh, snapshots, text)
+            self.at_points = _cut_off(
+                _sampled(case, mesh, snapshots, text), mesh.points, _UNDERSHOOT
+            )
         else:
             self.formula = Formulas(_KEY, [text], case, mesh.points)
-            values = self.formula(mesh.points, 0.0)[:, 0]
-        if values.min() < -_UNDERSHOOT * case.flow.has_eddy_field * values.max():
-            place = coordinates(mesh.points[values.argmin()])
-            raise InputError(
-                f"{_KEY} is {values.min():.3g} at {place}, and a negative viscosity is ill-posed. "
-                "Cut it off at 0, as max(…, 0) does in a formula."
-            )
-        self.at_points = np.maximum(values, 0)
+            middles = (mesh.points[nodes].mean(axis=1) for nodes in (mesh.edges, mesh.cells))
+            points = np.vstack([mesh.points, *middles])
+            _cut_off(self.formula(points, 0.0)[:, 0], points, _ROUND_OFF)
+
+
+def _cut_off(values: NDArray, points: NDArray, allowed: float) -> NDArray:
+    """Return the values with none below zero, or raise if one is by this share of their peak."""
+    if values.min() < -allowed * values.max():
+        raise InputError(
+            f"{_KEY} is {values.min():.3g} at {coordinates(points[values.argmin()])}, and a "
+            "negative viscosity is ill-posed. Cut it off at 0, as max(…, 0) does in a formula."
+        )
+    return np.maximum(values, 0)
 
 
 def _sampled(case: Case, mesh: MeshData, snapshots: list[Snapshot], name: str) -> NDArray:

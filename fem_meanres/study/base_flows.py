@@ -237,4 +237,6 @@ class BaseFlows:
         raise ConvergenceError(
             "No growing oscillation of the steady flow was found, so there is no self-sustained "
             "flow to start. Raise flow.reynolds past the onset, or set base_flow.omega_guess."
+            + " Or lower flow.eddy_viscosity, which damps it."
+            * bool(self.case.flow.eddy_viscosity)
         )

@@ -65,11 +65,12 @@ def _of_search(results: Results) -> list[complex]:
     check = results.summary.get("stability_check") or {}
     if results.summary.get("stability") != "unstable" or check.get("growth_rate") is None:
         return []
-    modes = [[check["growth_rate"], check["frequency"]]]
+    others = []
     if "file" in check:
-        modes += read_record(results.folder / "data" / Path(check["file"]).name).facts["modes"]
+        others = read_record(results.folder / "data" / Path(check["file"]).name).facts["modes"]
     floor = _SAME * (results.summary["base_flow"]["omega"] or 0)  # the phase mode is not one
-    return [pole for mode in modes if abs(pole := complex(*mode)) > floor or mode is modes[0]]
+    growing = [pole for mode in others if (pole := complex(*mode)).real > 0 and abs(pole) > floor]
+    return [complex(check["growth_rate"], check["frequency"]), *growing]
 
 
 def _distinct(poles: list[complex], scale: float) -> list[complex]:

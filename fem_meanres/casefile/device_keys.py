@@ -6,6 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fem_meanres.built_in import suggestion
 from fem_meanres.casefile.values import (
+    AXIS_ALIASES,
     Distinct,
     Expression,
     Listed,
@@ -16,7 +17,6 @@ from fem_meanres.casefile.values import (
     fixed_in_time,
 )
 
-_DIRECTIONS = {"z": "x", "r": "y"}
 FIELDS = ("velocity_x", "velocity_y", "momentum_x", "momentum_y", "pressure", "vorticity")
 THERMAL_FIELDS = ("density", "temperature")
 LOADS = ("force_x", "force_y", "moment", "shear")
@@ -28,7 +28,7 @@ def _as_name(value: Any) -> Any:
 
 def _as_quantity(value: Any) -> str:
     name, _, direction = str(as_word(value)).partition("-")
-    quantity = f"{name}_{_DIRECTIONS.get(direction, direction)}".rstrip("_")
+    quantity = f"{name}_{AXIS_ALIASES.get(direction, direction)}".rstrip("_")
     if quantity not in (known := [*FIELDS, *THERMAL_FIELDS, *LOADS]):
         raise ValueError(
             f"must be one of {', '.join(known)}.{suggestion(quantity, known)}".rstrip(".")

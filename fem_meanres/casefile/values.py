@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from fem_meanres.casefile.formulas import Formula, number
 
 MOST_HARMONICS, MOST_FREQUENCIES = 100, 10_000
+AXIS_ALIASES = {"z": "x", "r": "y"}
 FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")
 _NAME = re.compile(r"[^\W\d][\w .:-]*(\[.*\])?")  # as in nut, or Eddy Viscosity [Pa s]
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.halo import multiplier
+from fem_meanres.algebra.halo import Operator, multiplier
 from fem_meanres.algebra.lu import LU
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
@@ -66,25 +66,39 @@ class FlowAdjoint:
         """Return the influence for g, indexed by order, entry and column, and for κ."""
         if not self.flow.omega:
             return Influence(0 * gradient, self._of_steady_flow(gradient[0].real))
-        periodic = self.of_orbit(gradient, by_frequency)
-        mean, steady = periodic[len(periodic) // 2].real, self.steady_flow
-        if steady is None:
-            return Influence(periodic, 0 * mean)
-        relaxation = self._unrelaxed_jacobian - self.system.mean_jacobian(steady)
-        pull = multiplier(self.system.space.comm, relaxation)(mean, True)
-        return Influence(periodic, self._of_steady_flow(pull))
+        return self._with_steady_flow(self._of_orbit(gradient, by_frequency))
 
-    def of_orbit(self, gradient: NDArray, by_frequency: NDArray) -> NDArray:
+    def of_frequency(self) -> Influence:
+        """Return the influence for Z = ω₀."""
+        return self._with_steady_flow(self.phase_sensitivity[..., None])
+
+    def _with_steady_flow(self, periodic: NDArray) -> Influence:
+        mean = periodic[len(periodic) // 2].real
+        if self.steady_flow is None:
+            return Influence(periodic, 0 * mean)
+        return Influence(periodic, self._of_steady_flow(self._times_relaxation(mean, True)))
+
+    @cached_property
+    def _times_relaxation(self) -> Operator:
+        """The product with ∂r/∂Q_s."""
+        system, steady = self.system, self.steady_flow
+        assert steady is not None
+        return multiplier(
+            system.space.comm, self._unrelaxed_jacobian - system.mean_jacobian(steady)
+        )
+
+    def _of_orbit(self, gradient: NDArray, by_frequency: NDArray) -> NDArray:
         """Return a, for a sponge whose target stays as it is."""
         stacked = np.concatenate(gradient, dtype=complex)
         if isinstance(solver := self._solver, HillOperator):
             return solver.solve(stacked, adjoint=True).reshape(gradient.shape)
         return solver.solve(stacked, by_frequency).reshape(gradient.shape)
 
+    @cached_property
     def phase_sensitivity(self) -> NDArray:
-        """Return the harmonics of the z for which dθ/dt = ω₀ + z(t)ᵀ δr(t), by order and entry."""
+        """The harmonics of the z for which dθ/dt = ω₀ + z(t)ᵀ δr(t), by order and entry."""
         none = np.zeros((len(self.orders), self.system.space.local_size, 1))
-        return self.of_orbit(none, np.ones(1))[..., 0]
+        return self._of_orbit(none, np.ones(1))[..., 0]
 
     @property
     def phase_mode(self) -> NDArray:

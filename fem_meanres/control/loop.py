@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def simulate(
         # The step is implicit, and its readings are not yet known. Extrapolation keeps the order.
         last = outputs[step - 1] if step else first
         foreseen = 2 * last - outputs[step - 2] if step > 1 else last
-        u = together(comm, lambda t=t, y=foreseen - offset: _inputs(law, t, y, devices))  # type: ignore[misc]
+        u = together(comm, partial(_inputs, law, t, foreseen - offset, devices))
         actuated.inputs = inputs[step] = comm.bcast(u)
         history = [next(states), *history[:2]]
         weights = [1.5, -2, 0.5] if step else [1, -1]

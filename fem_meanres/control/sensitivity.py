@@ -51,8 +51,7 @@ class Sensitivities:
         self._parameters = parameters_of(self._system) if is_case else {}  # type: ignore[arg-type]
 
     def of_frequency(self) -> Sensitivity:
-        none = np.zeros((len(self.adjoint.orders), self._system.space.local_size, 1))
-        influence = self.adjoint(none, np.ones(1))
+        influence = self.adjoint.of_frequency()
         derivatives = {name: self._by_base_flow(name, influence)[0] for name in self._parameters}
         return Sensitivity(influence.of_steady_force[:, 0], derivatives)
 

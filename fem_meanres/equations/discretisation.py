@@ -11,6 +11,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_meanres.casefile.schema import Port
+from fem_meanres.casefile.values import AXIS_ALIASES
 from fem_meanres.equations.coefficients import Coefficients
 from fem_meanres.equations.components import SWIRL, Components
 from fem_meanres.equations.coordinates import Coordinates, Expr
@@ -18,7 +19,6 @@ from fem_meanres.equations.navier_stokes import NavierStokes, Unknowns
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.equations.weak_terms import Facet
 
-_ALIASES = {"z": "x", "r": "y"}
 # No side of a domain is likely to face this way, so one vertex is the furthest against it.
 _SKEW = (np.e, 1)
 
@@ -163,7 +163,7 @@ class Discretisation:
 
     def _names(self, port: Port) -> set[str]:
         default = self.components if self.case.analysis.norm == "chu" else self.layout.velocities
-        names = {_ALIASES.get(name, name) for name in port.components or default}
+        names = {AXIS_ALIASES.get(name, name) for name in port.components or default}
         if names == {SWIRL} and SWIRL not in self.components:
             names = set(default)  # for the base flow, which has no swirl to measure
         return names

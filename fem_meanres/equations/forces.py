@@ -54,9 +54,7 @@ class WallForces:
         data, equations = self._discretisation.data, self._discretisation.equations
         coordinates, (ds,) = equations.coordinates, data.ds_on([boundary])
         v = self._discretisation.unknowns(ufl.TestFunction(self._discretisation.space)).momentum
-        n = coordinates.vector(ufl.FacetNormal(data.mesh))
-        viscous = equations.stress(equations.mu)
-        traction = equations.q.pressure * n - ufl.dot(viscous, n)
+        traction = equations.traction(ufl.FacetNormal(data.mesh))
         forms = ufl.dot(traction, v) * coordinates.weight * ds, (v[0] + v[1]) * ds
         return VectorAssembler(forms[0], np.float64), VectorAssembler(forms[1], np.float64)
 

@@ -68,6 +68,11 @@ class NavierStokes:
         grad_u = self.coordinates.grad(self.u)
         return viscosity * (grad_u + grad_u.T - 2 / 3 * ufl.tr(grad_u) * ufl.Identity(3))
 
+    def traction(self, n: Expr) -> Expr:
+        """p n − τ n: the force of the fluid on a unit of boundary, whose outward normal is n."""
+        n = self.coordinates.vector(n)
+        return self.q.pressure * n - dot(self.stress(self.mu), n)
+
     def mass(self, rate: Unknowns, test: Unknowns) -> Expr:
         """The left-hand side, for the time derivative `rate`."""
         total = inner(rate.momentum, test.momentum)

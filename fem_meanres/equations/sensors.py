@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from fem_meanres.casefile.device_keys import FIELDS, LOADS, THERMAL_FIELDS
 from fem_meanres.casefile.device_keys import Sensor as SensorKeys
 from fem_meanres.equations.components import IN_PLANE
-from fem_meanres.equations.coordinates import Expr
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.equations.prescribed import BoundaryValues, about
 from fem_meanres.errors import InputError
@@ -77,12 +76,6 @@ class Sensor:
         weight.x.array[:] /= integral_of(weight * self._r * data.dx)
         return weight
 
-    def _traction(self) -> Expr:
-        """The force of the fluid on a unit of boundary."""
-        flow = self._forms.equations
-        n = flow.coordinates.vector(ufl.FacetNormal(self._data.mesh))
-        return flow.q.pressure * n - ufl.dot(flow.stress(flow.mu), n)
-
     def _shear(self, own: list[BoundaryValues]) -> ufl.Form:
         """Its mean, along the tangent that has the fluid on its left."""
         data, (ds,) = self._data, self._data.ds_on(own)
@@ -96,7 +89,7 @@ class Sensor:
                 weight *= ufl.conditional(is_inside, 1, 0)
         if not (area := integral_of(weight * ds)) > 0:
             raise InputError(f"{self._key}: none of its boundary is in its region, off the axis.")
-        along = ufl.dot(self._traction(), ufl.as_vector([-n[1], n[0], 0]))
+        along = ufl.dot(self._forms.equations.traction(n), ufl.as_vector([-n[1], n[0], 0]))
         return data.constant(1 / area) * weight * along * ds
 
     def _load(self, own: list[BoundaryValues]) -> ufl.Form | None:
@@ -111,12 +104,13 @@ class Sensor:
         outline = data.setting.outline
         touched = np.isin(outline.vertices, outline.vertices[outline.edges_of(own)]).any(axis=1)
         neighbours = [outline.boundaries[owner] for owner in np.unique(outline.owners[touched])]
+        traction = forms.equations.traction(ufl.FacetNormal(data.mesh))
         terms: list[tuple[BoundaryValues, Any]] = []
         for boundary in (boundary for boundary in neighbours if not boundary.type.on_axis):
             held = boundary.type.fixed(boundary, forms.layout)
             for axis, component in enumerate(IN_PLANE):
                 if sign := (boundary in own) - (component in held):
-                    terms.append((boundary, sign * self._traction()[axis] * motion[axis]))
+                    terms.append((boundary, sign * traction[axis] * motion[axis]))
         if not terms:
             return None
         measures = data.ds_on(*([boundary] for boundary, _ in terms))

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_meanres.casefile.device_keys import THERMAL_FIELDS
 from fem_meanres.casefile.schema import Case
-from fem_meanres.casefile.values import MOST_HARMONICS
+from fem_meanres.casefile.values import AXIS_ALIASES, MOST_HARMONICS
 from fem_meanres.equations.actuators import Actuator, moving_boundaries
 from fem_meanres.equations.components import IN_PLANE, Components
 from fem_meanres.equations.corners import corners_of
@@ -243,8 +243,7 @@ class Setting:
 
     def _check_forced_boundary(self) -> None:
         """No forcing of a closed domain's boundary may carry a net flow."""
-        spelt = {"z": "x", "r": "y"}
-        chosen = {spelt.get(name, name) for name in self.case.input.components or IN_PLANE}
+        chosen = {AXIS_ALIASES.get(name, name) for name in self.case.input.components or IN_PLANE}
         for boundary in self.forced if self.closed else ():
             if chosen & set(boundary.normal_component or IN_PLANE):
                 raise InputError(

@@ -116,7 +116,7 @@ class GainKind(Kind):
         forcings, responses = modes.forcings[:, :count], modes.responses[:, :count]
         facts: dict[str, Any] = {
             "harmonics": at.analysis.fixed_harmonics if self.needs_period else None,
-            **_extent_of(resolvent),
+            **extent_of(resolvent),
             "modes": count,
             "gains": modes.gains[:count].tolist(),
             **asdict(resolvent.effort),
@@ -152,7 +152,7 @@ class GainKind(Kind):
         return {"gain": entry["gains"][0]}
 
 
-def _extent_of(resolvent: Resolvent) -> dict[str, Any]:
+def extent_of(resolvent: Resolvent) -> dict[str, Any]:
     """Return the facts of a resolvent's window, if it has one."""
     from fem_meanres.transfers.hill_resolvents import HillResolvent
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fem_meanres.kinds._adjoints import hill_options
 from fem_meanres.kinds._spectra import SpectrumKind
 from fem_meanres.registry import KINDS
 
@@ -39,16 +40,14 @@ class Floquet(SpectrumKind):
     def spectrum(self, context: Context) -> Spectrum:
         from fem_meanres.analyses.floquet import OFF_THE_AXIS, floquet
 
-        analysis, solver, lin = context.analysis, context.solver, context.lin
+        analysis, lin = context.analysis, context.lin
         shifts = OFF_THE_AXIS * (lin.omega or 0) + 1j * np.array(analysis.shifts)
         return floquet(
             lin,
             analysis.fixed_harmonics,
             analysis.eigenvalues,
             shifts if analysis.shifts else None,
-            solver=solver.method,
-            tolerance=solver.fixed_tolerance,
-            memory=solver.memory,
+            **hill_options(context),
         )
 
     def work(self, context: Context) -> Record:

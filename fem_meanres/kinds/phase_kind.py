@@ -55,7 +55,7 @@ class Phase(Kind):
         from fem_meanres.systems.forms import FormSystem
 
         adjoint = sensitivities_of(context).adjoint
-        system, flow, z = adjoint.system, adjoint.flow, adjoint.phase_sensitivity()
+        system, flow, z = adjoint.system, adjoint.flow, adjoint.phase_sensitivity
         responses = {}
         if (devices := context.lin.devices or adjoint.lin.devices) is not None:
             # ζ̂ₖ = Σₙ ẑₖ₋ₙᵀ B̂ₙ, and ẑₖ₋ₙ is the conjugate of ẑₙ₋ₖ.

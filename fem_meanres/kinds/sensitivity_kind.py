@@ -95,7 +95,7 @@ class Sensitivity(Kind):
         adjoint = shared.adjoint
         if name == "frequency":
             value, found = adjoint.flow.omega or 0j, shared.of_frequency()
-            states = adjoint.phase_sensitivity(), adjoint.phase_mode
+            states = adjoint.phase_sensitivity, adjoint.phase_mode
         else:
             quantity = self._quantity(context, name)
             value, found = quantity.value, shared.of(quantity)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from fem_meanres.kinds._gains import extent_of
 from fem_meanres.kinds._kind import Facts, Kind
 from fem_meanres.registry import KINDS
 
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from fem_meanres.results.results import Row
     from fem_meanres.study.frequency import Frequency
     from fem_meanres.transfers.transfer_function import Response
-
-_SIDEBANDS_SHARE = 1 / 3  # of the accuracy, as for a gain
 
 
 class _Value(Facts):
@@ -91,9 +90,8 @@ class Transfer(Kind):
             columns = len(devices.actuators) + len(devices.sensors)
             mean = at.on_window(MeanResolvent, at.windows.of_mean or at.windows.first(), columns)
             more, last = self._values(at, "mean", Response(mean, devices))
-            values, window = values + more, last.resolvent.window
-            facts = asdict(last.resolvent.effort)
-            facts |= {"harmonics": max(-window[0], window[-1]), "window": [window[0], window[-1]]}
+            values += more
+            facts = asdict(last.resolvent.effort) | extent_of(last.resolvent)
         is_complex = not lin.comm.allreduce(lin.real and devices.are_real, MPI.LAND)
         facts |= {"phase_poles": lin.phase_mode is not None, "complex": is_complex}
         return Record(facts | {"values": values})
@@ -110,9 +108,7 @@ class Transfer(Kind):
         ]
         is_widening = model == "mean" and analysis.harmonics == "auto"
         if analysis.needs_states or is_widening:
-            found = examined(
-                response, _SIDEBANDS_SHARE * analysis.accuracy, is_widening, analysis.errors
-            )
+            found = examined(response, at.windows.goal, is_widening, analysis.errors)
             response = found.states.response
             for row, slope, size in zip(
                 rows, response.slopes().flat, found.states.gains, strict=True

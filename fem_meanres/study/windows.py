@@ -38,7 +38,7 @@ class Windows:
 
     def __post_init__(self) -> None:
         self._is_automatic = self.analysis.harmonics == "auto"
-        self._goal = _SIDEBANDS_SHARE * self.analysis.accuracy
+        self.goal = _SIDEBANDS_SHARE * self.analysis.accuracy
         self._examination: Examination | None = None
         self._start: tuple[Resolvent, Modes] | None = None
 
@@ -60,7 +60,7 @@ class Windows:
             return resolvent
         try:
             with in_step(resolvent.comm):
-                trial, window = searched(self._first_trial(resolvent), _HEADROOM * self._goal)
+                trial, window = searched(self._first_trial(resolvent), _HEADROOM * self.goal)
         except (ConvergenceError, MemoryError):  # the SVD will tell whether that is the end
             return resolvent
         if window != resolvent.hill.window:
@@ -71,7 +71,7 @@ class Windows:
     def _first_trial(self, resolvent: HillResolvent) -> Trial:
         hill, count = resolvent.hill, min(self.analysis.modes, resolvent.inputs.size)
         # Without the phase mode, an error is the difference of two gains, which must resolve it.
-        loose = min(_ROUGHLY, self._goal / 3) if hill.phase else _ROUGHLY
+        loose = min(_ROUGHLY, self.goal / 3) if hill.phase else _ROUGHLY
         tolerance = hill.tolerance if is_small(hill.shape) else max(hill.tolerance, loose)
         start, windows = self.mean_flow_modes(count + SPARE_MODES), [hill.window]
         if 0 not in hill.window:  # ω is far from zero frequency, and may be on a resonance itself
@@ -110,7 +110,7 @@ class Windows:
                 modes,
                 len(leading.gains),
                 lambda: solve(leading),
-                self._goal,
+                self.goal,
                 self.is_widening(kind, resolvent),
                 self.gauges,
             )

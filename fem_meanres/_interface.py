@@ -13,6 +13,7 @@ from fem_meanres.analyses.svd import randomized_svd, svd
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.harmonic_balance import harmonic_balance
 from fem_meanres.baseflow.limit_cycle import limit_cycle
+from fem_meanres.baseflow.statistical import statistical_flow
 from fem_meanres.baseflow.steady import steady_state
 from fem_meanres.baseflow.stepping import march_to_periodic, trajectory
 from fem_meanres.control.loop import Simulation, simulate
@@ -29,6 +30,7 @@ from fem_meanres.study.own_model import analyse
 from fem_meanres.study.run import run, solve
 from fem_meanres.systems.forms import FormSystem
 from fem_meanres.systems.ode import OdeSystem
+from fem_meanres.systems.stepper import StepperSystem
 from fem_meanres.transfers.hill_resolvents import HarmonicResolvent, MeanResolvent, NeumannResolvent
 from fem_meanres.transfers.marched import MarchingResolvent, SteppedResolvent
 from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent
@@ -42,6 +44,7 @@ svd, randomized_svd = collective(svd), collective(randomized_svd)
 project, project_adaptively = collective(project), collective(project_adaptively)
 eigenvalues, floquet = collective(eigenvalues), collective(floquet)
 transfer_function, simulate = collective(transfer_function), collective(simulate)
+statistical_flow = collective(statistical_flow)
 
 __all__ = [
     "BaseFlow",
@@ -64,6 +67,7 @@ __all__ = [
     "Simulation",
     "Spectrum",
     "SteppedResolvent",
+    "StepperSystem",
     "alignment",
     "analyse",
     "compare",
@@ -84,6 +88,7 @@ __all__ = [
     "run",
     "simulate",
     "solve",
+    "statistical_flow",
     "steady_state",
     "svd",
     "trajectory",

@@ -23,7 +23,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["your-equations.md", "your-data.md", "results.md", "curves.md"])
+@pytest.mark.parametrize(
+    "page", ["your-equations.md", "your-data.md", "results.md", "curves.md", "statistical.md"]
+)
 def test_a_tutorial_meets_its_own_assertions(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})

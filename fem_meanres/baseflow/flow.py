@@ -8,8 +8,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space, norms
+from fem_meanres.baseflow.flow_statistics import Statistics
 from fem_meanres.errors import InputError
+from fem_meanres.systems.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +28,14 @@ class BaseFlow:
     """What was left of the equations, or of the transient, when the solver stopped."""
     iterations: int = 0
     self_sustained: bool = False
+    statistics: Statistics | None = None
+    """Those of a flow that is known only by them, and whose one coefficient is its mean."""
 
     def __repr__(self) -> str:
+        if self.statistics:
+            return (
+                f"<BaseFlow: statistical, {self.statistics.regime}, {self.space.size:,} unknowns>"
+            )
         kind = "self-sustained" if self.self_sustained else "periodic"
         motion = f"{kind}, ω₀ = {self.omega:.5g}, N = {self.harmonics}" if self.omega else "steady"
         residual = "" if self.residual is None else f", residual {self.residual:.1e}"
@@ -49,6 +58,12 @@ class BaseFlow:
         """Return the coefficients up to this order, padded with zeros if need be."""
         padding = (0, max(0, harmonics - self.harmonics)), (0, 0)
         return np.pad(self.coefficients[: harmonics + 1], padding)
+
+    def jacobian_of_mean(self, system: System) -> Rows:
+        """Return a system's Jacobian at the mean, under its mean drive."""
+        if self.statistics is None:
+            return system.mean_jacobian(self.mean)
+        return self.statistics.jacobian(system, self.mean)
 
     def check_on(self, space: Space) -> None:
         """Raise unless the flow is laid out as a system's states are."""

@@ -11,7 +11,7 @@ with a Jacobian J̄ that is kept. So J̄ is implicit, and only the departure fro
 
 import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -33,6 +33,9 @@ _FADING = 0.5  # of the last spell's largest correction: less is a fast mode tha
 _NOISE = 1e-12  # of the equations' terms: a correction this small is round-off
 _HALVINGS = 6  # of a step that is too long, in search of one that is not
 
+type Residuals = Callable[[NDArray, float], NDArray]
+"""Those of a block of states at one time."""
+
 
 @dataclass(frozen=True, eq=False)
 class Past:
@@ -49,34 +52,41 @@ class _UnstableError(ConvergenceError):
 
 
 class SemiImplicit:
-    """J̄ is taken at the state `about`, and serves best if that is the members' mean in time."""
+    """J̄ is taken at the state `about`, and serves best if that is the members' mean in time.
 
-    def __init__(self, system: System, about: NDArray, dt: float) -> None:
+    Single-precision factors will do, unless the members' small differences are wanted: `precise`.
+    """
+
+    def __init__(self, system: System, about: NDArray, dt: float, precise: bool = False) -> None:
         self.system, self.about, self.dt, self._comm = system, about, dt, system.space.comm
-        pencil = SteadyPencil(system.space, system.mass, system.mean_jacobian(about))
-        self._factors = LU(self._comm, pencil.rows(_DIFFERENCE[0] / dt), not system.small)
+        jacobian = system.mean_jacobian(about) if system.periodic else system.jacobian(about, 0.0)
+        pencil, single = SteadyPencil(system.space, system.mass, jacobian), not system.small
+        self._factors = LU(self._comm, pencil.rows(_DIFFERENCE[0] / dt), single and not precise)
         self._times_mass = multiplier(self._comm, system.mass)
         self._terms = multiplier(self._comm, abs(pencil.jacobian))(abs(about)[:, None], False)
 
-    def march(self, past: Past) -> Iterator[Past]:
-        """Yield one step after another. If they go unstable, raise with a step that does not."""
+    def march(self, past: Past, residuals: Residuals | None = None) -> Iterator[Past]:
+        """Yield one step after another. If they go unstable, raise with a step that does not.
+
+        `residuals` take the place of the system's own, for members that are forced.
+        """
         recent = deque([past], maxlen=4)  # the first of which lies before any trouble
         try:
-            for step, now in enumerate(self._watched(past), 1):
+            for step, now in enumerate(self._watched(past, residuals or self.residuals), 1):
                 if step % _SPELL == 0:
                     recent.append(now)
                 yield now
         except _UnstableError as trouble:
             raise ConvergenceError(self._advice(recent[0], trouble)) from None
 
-    def _watched(self, past: Past) -> Iterator[Past]:
+    def _watched(self, past: Past, residuals: Residuals) -> Iterator[Past]:
         """Raise after a whole spell of rough steps, unless their corrections are fading."""
         start, floor = past.t, _NOISE * self.dt * self._sizes(self._terms)
         is_rough, peak, last_peak = np.True_, np.zeros(1), np.full(1, np.inf)
         for step in itertools.count(1):
             t = start + step * self.dt
             with np.errstate(all="ignore"):
-                q, correction = self._next(past.states, t)
+                q, correction = self._next(past.states, t, residuals)
                 # M weighs out the pressure of an incompressible flow, which jumps at any start.
                 parts = self._times_mass(np.hstack([correction, q - past.states[0]]), False)
                 mended, changed = np.hsplit(self._sizes(parts), 2)
@@ -95,21 +105,23 @@ class SemiImplicit:
         space = self.system.space
         return space.gather(abs(block)) if self.system.small else norms(self._comm, block)[None]
 
-    def _next(self, states: tuple[NDArray, ...], t: float) -> tuple[NDArray, NDArray]:
+    def _next(
+        self, states: tuple[NDArray, ...], t: float, residuals: Residuals
+    ) -> tuple[NDArray, NDArray]:
         """Return the states at t, and the correction that they took."""
         if len(states) < len(_EXTRAPOLATION):
             # The factors suit backward Euler over this share of a step. Carried on to the step's
             # end, that is a θ-method, whose two steps err at second order too.
             share = 1 / _DIFFERENCE[0]
-            change = self._solve(self._residuals(states[0], t - (1 - share) * self.dt)) / share
+            change = self._solve(residuals(states[0], t - (1 - share) * self.dt)) / share
             return states[0] + change, 0 * change
         guess = _combined(_EXTRAPOLATION, states)
         rate = _combined(_DIFFERENCE, (guess, *states))
         inertia = self._times_mass(rate / self.dt, False)
-        correction = self._solve(self._residuals(guess, t) - inertia)
+        correction = self._solve(residuals(guess, t) - inertia)
         return guess + correction, correction
 
-    def _residuals(self, states: NDArray, t: float) -> NDArray:
+    def residuals(self, states: NDArray, t: float) -> NDArray:
         return np.column_stack([self.system.residual(member, t) for member in states.T])
 
     def _solve(self, b: NDArray) -> NDArray:
@@ -129,7 +141,7 @@ class SemiImplicit:
             shorter = SemiImplicit(self.system, self.about, self.dt / 2**halvings)
             steps = 2 * round((trouble.t - start.t) / shorter.dt)  # and as long again
             try:
-                deque(itertools.islice(shorter._watched(start), steps), maxlen=0)
+                deque(itertools.islice(shorter._watched(start, shorter.residuals), steps), maxlen=0)
             except _UnstableError:
                 continue
             return f"{problem} Use {shorter.dt:.4g}, which was stable there, or less."

@@ -17,12 +17,15 @@ from pydantic import (
 
 from fem_meanres.casefile.frequencies import Band, Forced
 from fem_meanres.casefile.values import (
+    FEWEST_WINDOWS,
     MOST_HARMONICS,
+    SHORTEST_WINDOW,
     Distinct,
     Listed,
     NonNegative,
     Number,
     Point,
+    Positive,
     Section,
     Steps,
     Word,
@@ -82,6 +85,10 @@ class Offer:
     """Whether it has actuators and sensors."""
     swirl: bool = False
     """Whether its perturbations have swirl, which the base flow's own lack."""
+    time_step: float | None = None
+    """That of a statistical flow, whose mean response is averaged over an ensemble."""
+    jacobian: bool = True
+    """Whether it has a mean-flow operator, as a user's stepper may not."""
     for_a_period: str = 'set inflow.omega, or base_flow.method = "self-sustained"'
     """What the user can do to get one."""
 
@@ -109,6 +116,9 @@ class Analysis(Section):
     accuracy: Annotated[Number, Field(ge=1e-10, le=0.5)] = 0.01
     errors: bool = True
     stability: bool = True
+    budget: Positive | None = None
+    window: Positive | None = None
+    amplitude: Annotated[Positive, Field(le=10)] | None = None
 
     if TYPE_CHECKING:
 
@@ -196,8 +206,9 @@ class Analysis(Section):
         with_adjoint = [kind.name for kind in self.entries if kind.needs_adjoint]
         without = [k.name for k in every_kind() if k.needs_period and not k.needs_adjoint]
         return [
+            *(self._rules_of_averages(offer, offer.time_step) if offer.time_step else ()),
             (
-                bool(self.periodic_kinds) and not offer.period,
+                bool(self.periodic_kinds) and not (offer.period or offer.time_step),
                 f"analysis.kinds has {self.periodic_kinds}, which a steady flow lacks: "
                 f"remove them, or {fix}",
             ),
@@ -225,6 +236,49 @@ class Analysis(Section):
                 f"Ask for {without}",
             ),
             *(rule for kind in self.entries for rule in kind.rules_for(self, offer)),
+        ]
+
+    def _rules_of_averages(self, offer: Offer, dt: float) -> list[Rule]:
+        averaged = [kind.name for kind in self.entries if kind.can_average]
+        periodic = [name for name in self.periodic_kinds if name not in averaged]
+        linear = [name for name in self.kinds if name not in averaged]
+        shortest = self.window or SHORTEST_WINDOW * dt
+        return [
+            (
+                bool(periodic),
+                f"analysis.kinds has {periodic}, which need a period. A statistical flow has "
+                '"mean-flow", "mean", "projection", "transfer" and "eigenvalues"',
+            ),
+            (
+                bool(linear) and not offer.jacobian,
+                f"analysis.kinds: {linear} need the stepper's `jacobian`. Without it, ask for "
+                '"mean" or "transfer"',
+            ),
+            (
+                bool(self.omega_ratios) and not offer.drive,
+                "analysis.omega_ratios needs an ω₀, which a statistical flow lacks: use "
+                "analysis.omegas",
+            ),
+            (
+                bool(averaged and self.band),
+                "analysis: a statistical flow is forced at all its frequencies in one run, so list "
+                "them, or give the range a `count`",
+            ),
+            (
+                bool(averaged) and offer.swirl,
+                f"analysis.kinds: {averaged} of a statistical flow come from marching the flow "
+                "itself, which has no room for perturbations of another symmetry. Ask for "
+                '"mean-flow" or "eigenvalues"',
+            ),
+            (
+                shortest < SHORTEST_WINDOW * dt,
+                f"analysis.window is a time, and must hold at least {SHORTEST_WINDOW} time steps",
+            ),
+            (
+                bool(self.budget and self.budget < FEWEST_WINDOWS * shortest),
+                f"analysis.budget is a time, and must hold at least {FEWEST_WINDOWS} windows, "
+                f"which take {FEWEST_WINDOWS * shortest:g}",
+            ),
         ]
 
     def idle_keys(self) -> dict[str, list[str]]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fem_meanres.casefile.noise import noise
 from fem_meanres.errors import InputError
 
 MAX_LENGTH = 10_000
@@ -44,8 +45,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "sign": np.sign,
     "where": np.where,
+    "noise": noise,
 }
 _ARGUMENT_COUNTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}
+SEED = "_seed"  # the value, beside the variables, that `noise` is drawn from
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.UAdd: np.positive,
     ast.USub: np.negative,
@@ -83,6 +86,7 @@ class Formula:
         tree = self._parse()
         self._evaluate = self._compile(tree, depth=0)
         words = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        self.is_noisy = "noise" in words
         self.names = frozenset(self._variables[word] for word in words & self._variables.keys())
         if not self.names:
             self()
@@ -153,6 +157,9 @@ class Formula:
                 return applied(_OPERATORS[type(operator)], left, right)
             case ast.Compare(left, tests, rest) if all(type(test) in _OPERATORS for test in tests):
                 return applied(functools.partial(_chain, tests), left, *rest)
+            case ast.Call(ast.Name("noise"), [_] | [_, _] as arguments, []):
+                parts = [self._compile(argument, depth + 1) for argument in arguments]
+                return lambda values: noise(int(values.get(SEED, 0)), *(p(values) for p in parts))
             case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
                 count = _ARGUMENT_COUNTS.get(name, 1)
                 if len(arguments) != count:

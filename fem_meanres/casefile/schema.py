@@ -9,6 +9,7 @@ from fem_meanres.casefile.analysis_keys import Analysis, Offer, analysis_model
 from fem_meanres.casefile.boundary_keys import Boundary, boundary_rules
 from fem_meanres.casefile.device_keys import Actuator, Boundaries, Sensor
 from fem_meanres.casefile.values import (
+    FEWEST_STEPS,
     Component,
     Expression,
     Harmonics,
@@ -26,6 +27,9 @@ from fem_meanres.casefile.values import (
 from fem_meanres.registry import SOLVERS
 
 CASE_VERSION = 1
+_Method = Literal[
+    "harmonic-balance", "time-marching", "steady", "self-sustained", "snapshots", "statistical"
+]
 
 
 def _filled[T: Section](section: T, **defaults: float) -> T:
@@ -96,14 +100,15 @@ class Input(Port):
 
 
 class BaseFlow(Section):
-    method: Annotated[
-        Literal["harmonic-balance", "time-marching", "steady", "self-sustained", "snapshots"], Word
-    ] = "harmonic-balance"
+    method: Annotated[_Method, Word] = "harmonic-balance"
     harmonics: Annotated[Harmonics, Field(ge=1)] = 4
     steps: Steps = 200
     periods: Annotated[int, Field(ge=2)] = 200
     omega_guess: Positive | None = None
     files: str | None = None
+    time_step: Positive | None = None
+    budget: Positive | None = None
+    seed: Annotated[int, Field(ge=0, le=2**53)] = 0
 
 
 def _known_solver(name: str) -> str:
@@ -166,8 +171,13 @@ class Case(Section):
     @property
     def periodic(self) -> bool:
         """Whether the base flow has a period, imposed or its own."""
-        driven = self.inflow.omega is not None and self.base_flow.method != "steady"
-        return driven or self.base_flow.method == "self-sustained"
+        method = self.base_flow.method
+        driven = self.inflow.omega is not None and method not in ("steady", "statistical")
+        return driven or method == "self-sustained"
+
+    @property
+    def statistical(self) -> bool:
+        return self.base_flow.method == "statistical"
 
     @property
     def has_jet(self) -> bool:
@@ -187,7 +197,8 @@ class Case(Section):
             self.periodic,
             has_phase,
             drive=self.inflow.omega is not None,
-            equations=self.base_flow.method != "snapshots",
+            equations=self.base_flow.method not in ("snapshots", "statistical"),
+            time_step=self.base_flow.time_step if self.statistical else None,
             self_sustained=self.base_flow.method == "self-sustained",
             devices=bool(self.actuators and self.sensors),
             swirl=self.perturbations_swirl,
@@ -233,6 +244,25 @@ class Case(Section):
             ),
         ]
 
+    def _statistical_rules(self) -> list[tuple[bool, str]]:
+        dt, budget = self.base_flow.time_step, self.base_flow.budget
+        rules = [
+            (
+                dt is None,
+                'base_flow.method = "statistical" needs base_flow.time_step. Try a hundredth of '
+                "the flow's main period; a step that is too long is answered with a shorter one",
+            ),
+            (
+                bool(dt and budget and budget < FEWEST_STEPS * dt),
+                f"base_flow.budget is a time, and must hold at least {FEWEST_STEPS} time steps",
+            ),
+            (
+                self.mesh.adapt,
+                'mesh.adapt cannot refine a "statistical" flow. Lower mesh.size instead',
+            ),
+        ]
+        return rules if self.statistical else []
+
     def _rules(self) -> list[tuple[bool, str]]:
         analysis, method, omega = self.analysis, self.base_flow.method, self.inflow.omega
         components = {*(self.input.components or ()), *(self.output.components or ())}
@@ -264,6 +294,7 @@ class Case(Section):
                 f'flow.eddy_viscosity: "{self.flow.eddy_viscosity}" is no formula in x and y, and '
                 'the name of a field needs base_flow.method = "snapshots"',
             ),
+            *self._statistical_rules(),
             *analysis.rules_for(self.offer),
             (
                 self.mesh.adapt and not analysis.gain_kinds,

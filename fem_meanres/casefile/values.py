@@ -9,6 +9,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from fem_meanres.casefile.formulas import Formula, number
 
 MOST_HARMONICS, MOST_FREQUENCIES = 100, 10_000
+FEWEST_STEPS, USUAL_BUDGET = 256, 50_000  # time steps of a statistical flow
+SHORTEST_WINDOW, FEWEST_WINDOWS = 32, 8  # time steps in a window, and windows in an average
 AXIS_ALIASES = {"z": "x", "r": "y"}
 FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")
 _NAME = re.compile(r"[^\W\d][\w .:-]*(\[.*\])?")  # as in nut, or Eddy Viscosity [Pa s]

@@ -13,12 +13,14 @@ from fem_meanres.equations.actuators import Actuator
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.navier_stokes import Numbers
-from fem_meanres.equations.prescribed import BoundaryValues
+from fem_meanres.equations.prescribed import BoundaryValues, drive_times
 from fem_meanres.equations.setting import Setting
 from fem_meanres.equations.slip_normal import curve_normals
 from fem_meanres.equations.sponge import sponge_ramp
 from fem_meanres.mesh.domain import Domain
 from fem_meanres.systems.assembly import VectorAssembler
+
+MEAN_DRIVE = -np.inf  # in place of a time, it stands for the means of all that is prescribed
 
 
 class Shape(NamedTuple):
@@ -72,6 +74,8 @@ class Coefficients:
         self._outflow = self._outflow_weights() if setting.closed else None
         period = 2 * np.pi / (case.inflow.omega or 1)
         self.times = [period * k / setting.drive_samples for k in range(setting.drive_samples)]
+        if case.statistical:
+            self.times = drive_times(case)[: None if setting.is_driven else 1, 0].tolist()
         self.average()
 
         self._linear = fem.functionspace(self.mesh, ("Lagrange", 1))
@@ -132,10 +136,11 @@ class Coefficients:
 
     def update(self, t: float) -> None:
         """Evaluate what is prescribed at time t, and add what the actuators do."""
+        t, swing = (0.0, 0.0) if t == MEAN_DRIVE else (t, self.swing)
         self._prescribe(t)
-        if self.swing != 1:
+        if swing != 1:
             for function, mean in zip(self._prescribed, self._means, strict=True):
-                function.x.array[:] = mean + self.swing * (function.x.array - mean)
+                function.x.array[:] = mean + swing * (function.x.array - mean)
         for u, shape in zip(self.inputs, self.shapes, strict=True):
             for function, values in zip(shape.functions, shape.values.T, strict=True):
                 function.x.array[shape.nodes] += u * values

@@ -29,3 +29,8 @@ class Components:
     @property
     def names(self) -> tuple[str, ...]:
         return self.velocities + self.scalars
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The same, as results call them."""
+        return (*(f"momentum_{name}" for name in self.velocities), *self.scalars)

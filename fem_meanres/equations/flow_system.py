@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import Rows, identity_rows
-from fem_meanres.equations.coefficients import Coefficients
+from fem_meanres.equations.coefficients import MEAN_DRIVE, Coefficients
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.equations.flow_devices import FlowDevices
 from fem_meanres.equations.forces import WallForces
@@ -47,9 +47,8 @@ class FlowSystem(_FlowForms):
             ambient = 1 / self.case.flow.temperature_ratio - 1
             self.discretisation.state.x.array[self._dofs("density")] = ambient
         super().__init__(**self.discretisation.forms())
-        self.omega = (
-            None if self.case.base_flow.method == "self-sustained" else self.case.inflow.omega
-        )
+        is_free = self.case.base_flow.method in ("self-sustained", "statistical")
+        self.omega = None if is_free else self.case.inflow.omega
         self.forcing_fields = self.discretisation.forcing_fields()
         # For each component of momentum, its unknown at each node of the prescribed data.
         velocities = setting.components.velocities
@@ -64,6 +63,7 @@ class FlowSystem(_FlowForms):
 
     def load(self, q: NDArray, t: float) -> None:
         super().load(q, t)
+        t = t if self.setting.is_driven else 0.0
         if t == self._loaded_time:
             return
         self._loaded_time = t
@@ -87,6 +87,8 @@ class FlowSystem(_FlowForms):
         return FlowDevices(self) if self.case.actuators or self.case.sensors else None
 
     def drive_times(self) -> list[float]:
+        if self.case.statistical:
+            return [MEAN_DRIVE]
         return [0.0] if self.omega is None else self.data.times
 
     def scale_reynolds(self, factor: float) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.casefile.formulas import Formula
+from fem_meanres.casefile.formulas import SEED, Formula
 from fem_meanres.casefile.values import FORMULA_VARIABLES
 from fem_meanres.equations.components import IN_PLANE
 from fem_meanres.errors import InputError
@@ -43,7 +43,12 @@ def about(key: str) -> Iterator[None]:
 
 
 def drive_times(case: Case) -> NDArray:
-    """Return a column of evenly spaced times in a period, none at a zero of any sin(n ω t)."""
+    """Return a column of evenly spaced times in a period, none at a zero of any sin(n ω t).
+
+    Those of a statistical flow span some two thousand time steps instead.
+    """
+    if case.statistical:
+        return np.pi * np.sqrt(2) * (case.base_flow.time_step or 1) * np.arange(_SAMPLES)[:, None]
     phases = (np.arange(_SAMPLES)[:, None] + 1 / np.pi) / _SAMPLES
     return 2 * np.pi / (case.inflow.omega or 1) * phases
 
@@ -61,18 +66,21 @@ class Formulas:
         names = {name for formula in self._formulas for name in formula.names}
         if "t" in names and case.base_flow.method == "self-sustained":
             raise InputError(f"{key} depends on time, and a self-sustained flow takes no drive.")
-        if self.omega is None and names & {"t", "omega"}:
+        self.unsteady, self._seed = "t" in names, {SEED: case.base_flow.seed}
+        if self.unsteady and any(f.is_noisy for f in self._formulas) and not case.statistical:
+            raise InputError(f'{key} has noise, which needs base_flow.method = "statistical".')
+        if self.omega is None and ("omega" in names or (self.unsteady and not case.statistical)):
             raise InputError(f"{key} depends on time, so set its frequency as inflow.omega.")
-        self.unsteady = "t" in names
         self.times = drive_times(case)[: None if self.unsteady else 1]
         self.points = self._telling(points)
 
         period = 2 * np.pi / (self.omega or 1)
         now, later = self.over_a_period(), self(self.points, self.times + period)
-        if abs(now - later).max() > _REPEATS * abs(now).max():
+        if not case.statistical and abs(now - later).max() > _REPEATS * abs(now).max():
             raise InputError(
                 f"{key} does not repeat with the period 2π/inflow.omega = {period:.6g}. "
-                "Write its frequencies as multiples of `omega`, as in cos(omega*t)."
+                "Write its frequencies as multiples of `omega`, as in cos(omega*t), or set "
+                'base_flow.method = "statistical".'
             )
 
     def __len__(self) -> int:
@@ -81,8 +89,9 @@ class Formulas:
     def __call__(self, points: NDArray, t: float | NDArray) -> NDArray:
         """Return one column for each formula. A column of times adds a first index."""
         x, y = points.T
+        given = {"x": x, "z": x, "y": y, "r": y, "t": t, "omega": self.omega or 0} | self._seed
         with about(self.key):
-            values = [f(x=x, z=x, y=y, r=y, t=t, omega=self.omega or 0) for f in self._formulas]
+            values = [formula(**given) for formula in self._formulas]
         return np.stack(values, axis=-1)
 
     def over_a_period(self) -> NDArray:

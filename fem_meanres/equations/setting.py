@@ -18,7 +18,7 @@ from fem_meanres.equations.corners import corners_of
 from fem_meanres.equations.drive import Drive
 from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.outline import Outline
-from fem_meanres.equations.prescribed import BoundaryValues, Formulas, about
+from fem_meanres.equations.prescribed import BoundaryValues, Formulas, History, about
 from fem_meanres.equations.scales import scales_of
 from fem_meanres.equations.unused import torsional_modes, unused_keys
 from fem_meanres.equations.validity import check_ranges, doubtful_temperatures
@@ -109,7 +109,9 @@ class Setting:
         self.corners = corners_of(self.outline)
         self.scales = scales_of(case, self.outline, self.force)
         self.case = case.in_units(self.scales.length, self.scales.speed)
-        drives = self._drives()
+        self.is_driven = bool(self._histories())
+        histories = {} if case.statistical else self._histories()
+        drives = [Drive(key, self.case, histories[key]) for key in sorted(histories)]
         orders = [MOST_HARMONICS if drive.order is None else drive.order for drive in drives]
         self.drive_samples = max(DRIVE_SAMPLES, 1 + max(orders, default=0))  # for an exact mean
         self.warnings = self._warnings(drives)
@@ -144,11 +146,11 @@ class Setting:
         frugal.warnings = [*self.warnings, warning]
         return frugal
 
-    def _drives(self) -> list[Drive]:
+    def _histories(self) -> dict[str, History]:
         histories = {key: f for b in self.boundaries for key, f in b.histories().items()}
         if self.force is not None and self.force.unsteady:
             histories[self.force.key] = partial(self.force, self.force.points)
-        return [Drive(key, self.case, histories[key]) for key in sorted(histories)]
+        return histories
 
     def _warnings(self, drives: list[Drive]) -> list[str]:
         warnings = list(self.mesh.warnings)

@@ -9,6 +9,8 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
     analysis, method = case.analysis, case.base_flow.method
     read = {key for keys in case.boundaries.values() for key in BOUNDARY_TYPES[keys.type].reads}
     has_sponge, marches = case.sponge.region is not None, method == "time-marching"
+    statistical = 'base_flow.method = "statistical"'
+    averages = case.statistical and any(kind.can_average for kind in analysis.entries)
     needs = {
         "flow.prandtl": (compressible, "flow.mach > 0, or something heated"),
         "flow.gamma": (case.flow.mach > 0, "flow.mach > 0"),
@@ -29,6 +31,9 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
         "sponge.relaxation": (has_sponge, "sponge.region"),
         "base_flow.steps": (marches, 'base_flow.method = "time-marching"'),
         "base_flow.periods": (marches, 'base_flow.method = "time-marching"'),
+        "base_flow.harmonics": (not case.statistical, "a flow with a period"),
+        "base_flow.time_step": (case.statistical, statistical),
+        "base_flow.budget": (case.statistical, statistical),
         "base_flow.omega_guess": (
             method == "self-sustained",
             'base_flow.method = "self-sustained"',
@@ -37,8 +42,15 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
     if analysis.kinds:  # or else the whole section is idle, as the user asked
         needs |= {
             "analysis.steps": (analysis.method == "marching", 'analysis.method = "marching"'),
-            "analysis.seed": (analysis.svd == "randomized", 'analysis.svd = "randomized"'),
+            "analysis.seed": (
+                analysis.svd == "randomized" or averages,
+                'analysis.svd = "randomized"',
+            ),
         }
+        for key in ("budget", "window", "amplitude"):
+            needs[f"analysis.{key}"] = averages, f"{statistical}, and a mean response"
+        for key in ("harmonics", "method", "basis") if averages else ():
+            needs[f"analysis.{key}"] = False, "a flow with a period"
         for key, users in analysis.idle_keys().items():
             needs[f"analysis.{key}"] = False, "the kind " + " or ".join(f'"{k}"' for k in users)
     return _idle_devices(case) + [

@@ -43,7 +43,7 @@ class Enriched:
         self.carried = self.flow = replace(flow, space=self.system.space, coefficients=coefficients)
         self.corrected_again: BaseFlow | None = None
 
-        is_solved_for = system.case.base_flow.method != "snapshots"
+        is_solved_for = system.case.base_flow.method not in ("snapshots", "statistical")
         if is_solved_for and not flow.omega:  # before the sponge relaxes, as in the case itself
             self.flow = self._steady()
             self.system.relax_towards(self.flow.mean)

@@ -70,6 +70,8 @@ class Kind(Protocol):
     """Whether it needs more of the periodic flow than a user's time stepper gives."""
     can_march: bool = False
     """Whether analysis.method = "marching", or a stepper, spares it the Hill operator."""
+    can_average: bool = False
+    """Whether a statistical flow's ensemble answers it, as its context's `averaged`."""
 
     def is_by_frequency(self, analysis: Analysis) -> bool:
         """Return `needs_frequency`, unless its keys decide that."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import model_validator
 
+from fem_meanres.kinds._averaged import averaged_gains
 from fem_meanres.kinds._gains import GAIN, HILL, MARCHING, SVD, GainKind, Gains
 from fem_meanres.kinds._kind import Facts
 from fem_meanres.registry import KINDS
@@ -30,12 +32,18 @@ class _Alignment(Facts):
 
 
 class _Aligned(Gains):
-    alignment: _Alignment
+    alignment: _Alignment | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_it(cls, facts: dict[str, Any]) -> dict[str, Any]:
+        """Only an ensemble may have had no mean flow to compare with."""
+        return facts if facts.get("solver") == "ensemble" else {"alignment": {}} | facts
 
 
 class Mean(GainKind):
     name = "mean"
-    needs_period = needs_adjoint = can_march = True
+    needs_period = needs_adjoint = can_march = can_average = True
     order = 30
     facts = _Aligned
     depends = (*GAIN, *SVD, *HILL, *MARCHING, "probes")
@@ -54,6 +62,8 @@ class Mean(GainKind):
     def work(self, at: Frequency) -> Record:
         from fem_meanres.analyses.modes import alignment
 
+        if at.averaged:
+            return self._of_ensemble(at)
         (resolvent, modes), mean_flow = self.analysed(at), at.mean_flow_modes(1)
         forcing, response = alignment(resolvent, mean_flow, modes)
         probed = _probed(at, {"mean-flow": mean_flow, "mean": modes})
@@ -62,6 +72,17 @@ class Mean(GainKind):
         if probed:
             record.facts["probed"] = True
             record.arrays.update(probed)
+        return record
+
+    def _of_ensemble(self, at: Frequency) -> Record:
+        from fem_meanres.analyses.modes import alignment
+        from fem_meanres.transfers.resolvent import MeanFlowResolvent
+
+        record, modes = averaged_gains(at, is_of_all_forcings=True)
+        if at.has_mean_flow:
+            norms = MeanFlowResolvent(at.lin, at.omega)
+            forcing, response = alignment(norms, at.mean_flow_modes(1), modes)
+            record.facts["alignment"] = {"forcing": forcing, "response": response}
         return record
 
     def tables(self, analysis: Analysis) -> tuple[str, ...]:

@@ -9,11 +9,14 @@ import numpy as np
 from pydantic import Field
 
 from fem_meanres.casefile.values import Word
+from fem_meanres.kinds._averaged import averaged_gains
 from fem_meanres.kinds._gains import GAIN, HILL, MARCHING, GainKind, Gains
 from fem_meanres.kinds._kind import Keys
 from fem_meanres.registry import KINDS
 
 if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
     from fem_meanres.analyses.projection import Projection
     from fem_meanres.casefile.analysis_keys import Analysis, Rule
     from fem_meanres.report.sheet import Sheet
@@ -36,7 +39,7 @@ class _Growing(Gains):
 class Projected(GainKind):
     name = "projection"
     keys, spare_keys, counts = _Keys, ("dimension",), ("modes", "dimension")
-    needs_period = can_march = True
+    needs_period = can_march = can_average = True
     is_optimal, follows_mean = False, True
     order = 40
     facts = _Growing
@@ -67,6 +70,7 @@ class Projected(GainKind):
     def is_complete(self, record: Record, earlier: Mapping[str, Record]) -> bool:
         """It is compared with the mean resolvent, which a case may ask for only later."""
         is_compared = "mean" not in earlier or "basis_alignments" in record.facts
+        is_compared = is_compared or record.facts.get("solver") == "ensemble"
         return is_compared and super().is_complete(record, earlier)
 
     def resolvent(self, at: Frequency) -> Resolvent:
@@ -83,9 +87,11 @@ class Projected(GainKind):
     def work(self, at: Frequency) -> Record:
         from fem_meanres.algebra.space import inner
 
+        if at.averaged:
+            return self._of_ensemble(at)
         analysis, (resolvent, found) = at.analysis, self.analysed(at)
         size = len(found.gains)
-        shown = [d for d in _SHOWN_DIMENSIONS if d < size] + [size]
+        shown = _shown_dimensions(size)
         growing = np.column_stack([found.forcing_at(d) for d in shown])
 
         record = self.record(at, resolvent, found)
@@ -99,8 +105,19 @@ class Projected(GainKind):
                 alignments = abs(inner(resolvent.comm, forcings, weighted))
                 record.facts[f"{name}_alignments"] = alignments.tolist()
         record.arrays.update(gamma=found.gamma, reduced=found.reduced)
-        for key, field in at.fields({"forcing": growing}).items():
-            record.arrays[key.replace("field/forcing", "growing")] = field
+        record.arrays.update(_growing(at, growing))
+        return record
+
+    def _of_ensemble(self, at: Frequency) -> Record:
+        assert at.averaged is not None
+        (found, basis), (record, _) = at.averaged.gains(at.omega), averaged_gains(at, False)
+        shown = _shown_dimensions(basis.shape[1])
+        growing = [basis[:, :d] @ np.linalg.eigh(found.reduced[:d, :d])[1][:, -1] for d in shown]
+        record.facts.update(
+            basis="mean-flow", gains_by_dimension=found.by_dimension, growing_dimensions=shown
+        )
+        record.arrays.update(gamma=found.gamma, reduced=found.reduced)
+        record.arrays.update(_growing(at, at.lin.inputs.take(np.column_stack(growing))))
         return record
 
     def plot(self, sheet: Sheet) -> None:
@@ -114,6 +131,15 @@ class Projected(GainKind):
 
         omega = sheet.peaks[0]
         sheet.keep("projected_forcings", pictures.projected_forcings(sheet.results, omega), omega)
+
+
+def _shown_dimensions(size: int) -> list[int]:
+    return [d for d in _SHOWN_DIMENSIONS if d < size] + [size]
+
+
+def _growing(at: Frequency, forcings: NDArray) -> dict[str, NDArray]:
+    fields = at.fields({"forcing": forcings})
+    return {key.replace("field/forcing", "growing"): field for key, field in fields.items()}
 
 
 KINDS.add(Projected())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from fem_meanres.kinds._averaged import averaged_values
 from fem_meanres.kinds._gains import extent_of
 from fem_meanres.kinds._kind import Facts, Kind
 from fem_meanres.registry import KINDS
@@ -37,7 +38,7 @@ class _Values(Facts):
 
 class Transfer(Kind):
     name = "transfer"
-    needs_frequency = needs_adjoint = uses_period = uses_devices = has_bars = True
+    needs_frequency = needs_adjoint = uses_period = uses_devices = has_bars = can_average = True
     presumes_stability = False  # a controller is designed on an unstable flow's too
     order = 60
     facts = _Values
@@ -82,10 +83,16 @@ class Transfer(Kind):
 
         lin, analysis, devices = at.lin, at.analysis, at.lin.devices
         assert devices is not None
-        mean_flow = MeanFlowResolvent(lin, at.omega, discount=analysis.discount)
-        values, last = self._values(at, "mean-flow", Response(mean_flow, devices))
-        facts: dict[str, Any] = asdict(last.resolvent.effort)
-        del mean_flow, last  # and their factors, to make room for the Hill operator's
+        facts: dict[str, Any] = {}
+        values: list[Row] = []
+        if at.has_mean_flow:
+            mean_flow = MeanFlowResolvent(lin, at.omega, discount=analysis.discount)
+            values, last = self._values(at, "mean-flow", Response(mean_flow, devices))
+            facts = asdict(last.resolvent.effort)
+            del mean_flow, last  # and their factors, to make room for the Hill operator's
+        if at.averaged:
+            values += averaged_values(at)
+            facts = {"solver": "ensemble"}
         if lin.omega:
             columns = len(devices.actuators) + len(devices.sensors)
             mean = at.on_window(MeanResolvent, at.windows.of_mean or at.windows.first(), columns)

@@ -34,13 +34,15 @@ class LinearDevices:
     """D̂ₙ."""
     of_mean_flow: "LinearDevices | None" = None
     """Those about the mean flow, if they differ."""
+    are_vectors: bool = False
+    """Whether they were given as such, and not derived from a system's own."""
 
     @classmethod
     def constant(
         cls, actuators: list[str], sensors: list[str], input: NDArray, output: NDArray
     ) -> Self:
         none = np.zeros((len(sensors), len(actuators)))
-        return cls(actuators, sensors, {0: input}, {0: output}, 0 * output, {0: none})
+        return cls(actuators, sensors, {0: input}, {0: output}, 0 * output, {0: none}, None, True)
 
     @property
     def are_real(self) -> bool:

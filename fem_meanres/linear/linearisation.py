@@ -241,7 +241,7 @@ def _assembled(
 ) -> Linearisation:
     """`rows` are the Ĵₙ, and are freed as they are copied. A steady flow has none."""
     space, comm = system.space, system.space.comm
-    mean_flow = to_petsc(comm, system.mean_jacobian(flow.mean))
+    mean_flow = to_petsc(comm, flow.jacobian_of_mean(system))
     jacobians = {n: to_petsc(comm, rows.pop(0)) for n in range(len(rows))} or {0: mean_flow}
     ports = system.ports(flow.mean)
     rates = 1j * (flow.omega or 0) * np.arange(flow.harmonics + 1)[:, None]

@@ -37,7 +37,7 @@ def bode(results: Results) -> Figure:
         for model in names["model"]:
             omegas, values = transfer_series(results.summary, *pair, model)
             _draw(size, phase, omegas / (base or 1), omegas, values, model, name_of(results, model))
-        if base:
+        if len(names["model"]) > 1:
             size.legend()
     return figure
 

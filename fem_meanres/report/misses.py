@@ -94,8 +94,13 @@ def notices_of(summary: dict[str, Any]) -> list[str]:
 
 
 def left_out(summary: dict[str, Any]) -> str | None:
-    """Say what the bars of a user's own model cannot include."""
+    """Say what the bars of a user's own model, or of a statistical flow, cannot include."""
     gains = with_bars(summary["analyses"])
+    if summary["base_flow"].get("statistics") and summary["case"]["analysis"]["errors"]:
+        return (
+            "Sampling errors are 95 % confidence intervals. The bars leave out what the mesh and "
+            "the time step do to the marched flow and to its mean response."
+        )
     if not gains or any("mesh" in bar.bounds for _, _, bar in gains):
         return None
     return "The bars leave out the error of any mesh or grid, which is not estimated here."
@@ -155,7 +160,15 @@ def remedy_for(source: str, bar: Bar, summary: dict[str, Any]) -> Remedy:
         case "flow harmonics" if case["base_flow"].get("method") == "time-marching":
             advice = f"Raise base_flow.steps, whose error is part of this, or {key}."
             return Remedy(f"base_flow.steps, {key}", advice)
-        case "flow harmonics" | "time step":
+        case "window" if not case["analysis"].get("window"):
+            return Remedy("analysis.budget", "Raise analysis.budget, to allow more or longer ones.")
+        case "mean flow" if "base_flow" not in case:
+            return Remedy("", "March the flow for longer.")
+        case "mean flow":
+            return Remedy(key, f"Raise {key}, or lower analysis.accuracy, at which it stops.")
+        case "amplitude":
+            return Remedy(key, f"Lower {key}, or raise analysis.budget if this is only noise.")
+        case "flow harmonics" | "time step" | "sampling" | "window" | "subspace":
             return Remedy(key, f"Raise {key}.")
         case "solver":
             return Remedy(key, f"Lower {key}.")

@@ -12,7 +12,7 @@ import matplotlib
 from fem_meanres.casefile.analysis_keys import every_kind
 from fem_meanres.errors import InputError
 from fem_meanres.log import logger
-from fem_meanres.report import misses, plots
+from fem_meanres.report import misses, plots, verdicts
 from fem_meanres.report.gain_table import gain_table
 from fem_meanres.report.page import write_page
 from fem_meanres.report.peaks import peak_lines
@@ -53,15 +53,24 @@ def write_report(results: Results) -> None:
         stability=_stability(results, kinds),
         searched=_searched(results.summary),
         onsets=_onsets(results.summary.get("sweep", [])),
+        in_words=_in_words(results.summary),
         frequency=shown_frequency,
         images=sheet.images,
         skipped=skipped,
     )
 
 
+def _in_words(summary: dict[str, Any]) -> list[str]:
+    """Return what there is to say of a statistical flow."""
+    statistics, ensemble = summary["base_flow"].get("statistics"), summary.get("ensemble")
+    lines = [" ".join(verdicts.statistics_in_words(statistics))] if statistics else []
+    return lines + ([verdicts.ensemble_in_words(ensemble)] if ensemble else [])
+
+
 def _stability(results: Results, kinds: list[Any]) -> list[Row]:
     """Return the spectra, each with its least stable value besides the phase mode."""
-    periodic = bool(results.summary["base_flow"]["omega"])
+    flow = results.summary["base_flow"]
+    periodic = bool(flow["omega"] or flow.get("statistics"))
     return [
         entry
         | {"worst": least_stable(entry), "verdict": verdict_of(entry), "region": region_of(entry)}
@@ -104,6 +113,8 @@ def _plots(sheet: Sheet, kinds: list["Kind"]) -> None:
             sheet.at_peaks("suboptimal_gains", plots.suboptimal_gains)
     if len(summary["base_flow"].get("energies", ())) > 1:
         sheet.keep("base_flow_energy", plots.base_flow_energy(results).figure)
+    if summary["base_flow"].get("statistics") and "spectra" in results.arrays("base-flow"):
+        sheet.keep("flow_spectra", plots.flow_spectra(results).figure)
     for kind in kinds:
         _draw(kind, kind.plot, sheet)
 

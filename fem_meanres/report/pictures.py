@@ -44,10 +44,15 @@ def base_flow(results: Results, window: Window | None = None) -> Figure:
     parts = {title: components_of(values)[:, component] for title, values in parts.items()}
     if window is None:
         mean, first = parts[titles["mean"]], parts.get(titles["harmonic1"], np.zeros(1))
+        if "variance_momentum" in fields:
+            first = np.sqrt(abs(fields["variance_momentum"]).sum(axis=1))
         unsteady = abs(first).max() > 1e-6 * abs(mean).max()
         window = window_of(grid, [first], 0.98) if unsteady else window_of(grid, [mean], 0.9)
     label = label_of(results, name, component, fields[f"mean_{name}"].ndim > 1)
     panels = [Panel(f"{label}: {title}", values.real, window) for title, values in parts.items()]
+    if "variance_momentum" in fields:
+        spread = np.sqrt(np.maximum(fields["variance_momentum"].sum(axis=1), 0))
+        panels.append(Panel("momentum: root-mean-square fluctuation", spread, window))
     slender = window[1] - window[0] > 4 * (window[3] - window[2]) and dimension_of(grid) > 1
     return compose(grid, panels, 1 if slender else min(2, len(panels)), axis_names(results))
 

@@ -42,6 +42,7 @@ STYLE: dict[Any, Any] = {
     "savefig.dpi": 200,
 }
 
+_SHOWN_PROBES = 4
 LOOKS = {kind.name: dict(kind.look) for kind in KINDS.values() if hasattr(kind, "look")}
 SWEPT = {
     "growth_rate": "growth rate",
@@ -59,7 +60,8 @@ def gain_kinds(results: Results) -> list[str]:
 
 def name_of(results: Results, kind: str) -> str:
     """Return what to call an analysis. A steady flow's mean-flow resolvent is its resolvent."""
-    steady = not results.summary["base_flow"]["omega"]
+    flow = results.summary["base_flow"]
+    steady = not (flow["omega"] or flow.get("statistics"))
     return "resolvent" if steady and _is_reference(kind) else _declared(kind, "title", "") or kind
 
 
@@ -108,12 +110,12 @@ def gains(results: Results, ax: Axes | None = None) -> Axes:
             continue
         look["linestyle"] = "none" if "mean" in kinds else "-"
         largest = max(row["dimension"] or 0 for row in results.gains)
-        (line,) = ax.plot(omegas / base, values, label=f"{label}, $d = {largest}$", **look)
+        (line,) = ax.plot(omegas / (base or 1), values, label=f"{label}, $d = {largest}$", **look)
         bands.add(line, bars, joined="mean" not in kinds)
         if largest > 1:
             look |= {"color": "#3aa8dc", "marker": "x", "markersize": 6}
             first = results.curve(kind, dimension=1)[1]
-            ax.plot(omegas / base, first, label=f"{label}, $d = 1$", **look)
+            ax.plot(omegas / (base or 1), first, label=f"{label}, $d = 1$", **look)
     return _logarithmic(ax, bands)
 
 
@@ -146,6 +148,21 @@ def base_flow_energy(results: Results, ax: Axes | None = None) -> Axes:
     ax = _counted(_axes(ax, "harmonic $n$", r"energy $\Vert\hat{Q}_n\Vert^2$"))
     ax.plot(results.summary["base_flow"]["energies"], linestyle=":", **LOOKS["mean-flow"])
     return _logarithmic(ax)
+
+
+def flow_spectra(results: Results, ax: Axes | None = None) -> Axes:
+    """Plot a statistical flow's spectrum at its first few probes, of what varies most at each."""
+    ax, arrays = _axes(ax, r"$\omega$", "variance density", (5.6, 3.7)), results.arrays("base-flow")
+    omegas, names = arrays["spectrum_omegas"], arrays["spectrum_quantities"].tolist()
+    among = [j for j, name in enumerate(names) if name not in ("pressure", "density")]
+    for probe, spectra in enumerate(arrays["spectra"].transpose(1, 2, 0)[:_SHOWN_PROBES], 1):
+        j = among[spectra[among].sum(axis=1).argmax()]
+        ax.plot(omegas, spectra[j], linewidth=0.9, label=f"{probe}: {names[j]}")
+    pace, top = results.summary["base_flow"]["statistics"]["pace"], ax.dataLim.ymax
+    if pace and top > 0:
+        ax.set(xlim=(0, min(5 * pace, omegas[-1])), ylim=(1e-8 * top, 3 * top), yscale="log")
+    ax.legend()
+    return ax
 
 
 def harmonic_energy(results: Results, omega: float, ax: Axes | None = None) -> Axes:

@@ -2,6 +2,8 @@
 
 from fem_meanres.results.results import Row
 
+_NAMED_LINES = 4
+
 
 def verdict_of(entry: Row | None) -> str:
     stable = None if entry is None else entry["stable"]
@@ -49,3 +51,31 @@ def line_of(check: Row) -> str:
     """Return a run's verdict, with the band, in one line."""
     subject = check["subject"] + "’s stability" * (check["stable"] is None)
     return f"The {subject} is {verdict_of(check)}: {scope_of(check)}."
+
+
+def statistics_in_words(facts: Row) -> list[str]:
+    """Return what a statistical flow looks like, and how long it was marched."""
+    lines = ", ".join(f"{omega:.5g}" for omega in facts["frequencies"][:_NAMED_LINES])
+    looks = f"looks {facts['regime']}" + (f", with ω = {lines}" if lines else "")
+    looks = "is of a kind not yet known" if facts["regime"] == "unknown" else looks
+    exponent = f"{facts['lyapunov']:.3g} ± {facts['lyapunov_error']:.2g}"
+    end = "it met the accuracy" if facts["outcome"] == "accuracy" else "its budget was spent"
+    return [
+        f"The flow {looks}.",
+        f"Its leading Lyapunov exponent is {exponent}.",
+        f"The statistics run from t = {facts['transient']:.5g} to {facts['duration']:.5g}, where "
+        f"{end}: the mean is known to {100 * facts['mean_error']:.2g} % of the fluctuation.",
+    ]
+
+
+def ensemble_in_words(facts: Row) -> str:
+    ends = {
+        "accuracy": "met the accuracy",
+        "budget": "spent its budget",
+        "bias": "stopped, since more windows would not lessen its bias",
+    }
+    size = f"an amplitude of {facts['amplitude']:g}" if facts["amplitude"] else "small amplitudes"
+    return (
+        f"The ensemble {ends[facts['outcome']]}. It has {facts['windows']} windows of length "
+        f"{facts['window']:.4g}, each with {facts['members']} members forced at {size}."
+    )

@@ -24,6 +24,11 @@ SOURCES = {
     "flow harmonics": Source("truncation", "the base flow's truncation", "base_flow.harmonics"),
     "time step": Source("truncation", "the time step", "analysis.steps"),
     "mesh": Source("mesh", "the mesh", "mesh.size"),
+    "sampling": Source("sampling", "the ensemble's sampling", "analysis.budget"),
+    "mean flow": Source("sampling", "the mean flow's sampling", "base_flow.budget"),
+    "window": Source("truncation", "the window's finite length", "analysis.window"),
+    "amplitude": Source("truncation", "the forcing's finite amplitude", "analysis.amplitude"),
+    "subspace": Source("truncation", "the forcings left out", "analysis.dimension"),
     "solver": Source(None, "the solver's tolerance", "solver.tolerance"),
 }
 PARTS = ("truncation", "mesh", "sampling")

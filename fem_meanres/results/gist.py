@@ -23,6 +23,7 @@ def gist_of(summary: dict[str, Any]) -> str:
 def _of_one_run(summary: dict[str, Any]) -> list[str]:
     base, entries = summary["base_flow"]["omega"], summary["analyses"]
     flow = f"ω₀ = {base:.5g}" if base else "steady"
+    flow = summary["base_flow"].get("statistics", {}).get("regime", flow)
     parts = [f"{flow}, {summary['unknowns']:,} unknowns" if "unknowns" in summary else flow]
     if swept := [entry for entry in entries if entry["omega"] is not None]:
         kinds = ", ".join(dict.fromkeys(entry["analysis"] for entry in swept))

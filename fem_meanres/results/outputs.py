@@ -9,7 +9,7 @@ RECORD = re.compile(r"[a-z][a-z0-9-]*-[0-9a-f]{16}\.(npz|damaged)")  # in `data`
 ADAPTED = MESH_FILE, CASE_FILE = "adapted.msh", "adapted.toml"
 _FREQUENCY = r"(_(ratio|omega)-?[0-9.]+(e[-+][0-9]+)?)?"
 # The figures that belong to no one kind.
-_PLOTS = ("suboptimal_gains", "base_flow_energy")
+_PLOTS = ("suboptimal_gains", "base_flow_energy", "flow_spectra")
 _PICTURES = ("base_flow", "modes")
 
 
@@ -36,7 +36,7 @@ class Outputs:
 
 
 def of_analysis(analysis: Analysis, has_mesh: bool, report: bool) -> Outputs:
-    patterns = [r"(gains|alignments|eigenvalues)\.csv"]
+    patterns = [r"(gains|alignments|eigenvalues|flow_spectra)\.csv"]
     patterns += [re.escape(table) for kind in analysis.entries for table in kind.tables(analysis)]
     if analysis.errors and analysis.frequency_kinds:
         patterns += [r"errors\.csv"]

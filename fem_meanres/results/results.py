@@ -74,6 +74,7 @@ class Results:
         return [
             {"omega_ratio": entry["omega_ratio"], **entry["alignment"]}
             for entry in self._entries("mean")
+            if "alignment" in entry
         ]
 
     @property
@@ -94,7 +95,8 @@ class Results:
         """Return a table as a pandas frame, with the columns of its CSV file even if it is empty.
 
         The tables are "gains", "errors", "curves", "alignments", "eigenvalues", "probes",
-        "spectra", "transfer", "sensitivity", "phase", "locking", "sweep" and "compare".
+        "spectra", "flow_spectra", "transfer", "sensitivity", "phase", "locking", "sweep" and
+        "compare".
         """
         return frame_of(self, table)
 

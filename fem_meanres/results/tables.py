@@ -19,6 +19,7 @@ COLUMNS = {
     "eigenvalues": "analysis real imag residual",
     "probes": "forcing omega probe time value",
     "spectra": "forcing omega probe frequency density",
+    "flow_spectra": "probe quantity omega density",
     "transfer": "model actuator sensor omega omega_ratio real imag error",
     "sensitivity": "quantity omega omega_ratio parameter real imag",
     "phase": "actuator phase response",
@@ -38,6 +39,8 @@ def rows_of(results: "Results", name: str) -> "list[Row]":
             return curve_rows(results.summary)
         case "probes" | "spectra":
             return _probed(results, name)
+        case "flow_spectra":
+            return _flow_spectra(results)
         case "transfer" | "sensitivity" | "phase" | "locking":
             return getattr(control_tables, f"{name}_rows")(results.summary)
         case "sweep":
@@ -54,6 +57,19 @@ def frame_of(results: "Results", name: str) -> "pd.DataFrame":
     frame = pd.DataFrame(rows, columns=list(rows[0]) if rows else COLUMNS[name].split())
     blank = frame.columns[frame.isna().all()] if rows else []
     return frame.astype(dict.fromkeys(blank, float))  # NaN, as when the file is read
+
+
+def _flow_spectra(results: "Results") -> "list[Row]":
+    is_statistical = results.summary.get("base_flow", {}).get("statistics")
+    if "spectra" not in (arrays := results.arrays("base-flow") if is_statistical else {}):
+        return []
+    omegas, names = arrays["spectrum_omegas"].tolist(), arrays["spectrum_quantities"].tolist()
+    return [
+        {"probe": probe, "quantity": name, "omega": omega, "density": density}
+        for probe, spectra in enumerate(arrays["spectra"].transpose(1, 2, 0).tolist(), 1)
+        for name, densities in zip(names, spectra, strict=True)
+        for omega, density in zip(omegas, densities, strict=True)
+    ]
 
 
 def _probed(results: "Results", name: str) -> "list[Row]":

@@ -13,12 +13,15 @@ from fem_meanres.algebra.memory import give_back
 from fem_meanres.algebra.space import Space
 from fem_meanres.analyses.eigenvalues import eigenvalues
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.baseflow.flow_statistics import Statistics
 from fem_meanres.baseflow.harmonic_balance import driven_flow
 from fem_meanres.baseflow.limit_cycle import limit_cycle
+from fem_meanres.baseflow.statistical import Gathering
 from fem_meanres.baseflow.steady import steady_state
 from fem_meanres.baseflow.stepping import march_to_periodic
 from fem_meanres.casefile.loading import read_case
 from fem_meanres.equations.flow_system import FlowSystem
+from fem_meanres.equations.probes import Probes
 from fem_meanres.equations.setting import Setting
 from fem_meanres.equations.validity import SUBSONIC_ONLY, causes_of_failure, local_mach
 from fem_meanres.errors import ConvergenceError, InputError
@@ -27,6 +30,7 @@ from fem_meanres.log import say
 from fem_meanres.mesh.data import coordinates
 from fem_meanres.parallel import on_root
 from fem_meanres.results.records import Record, Store, digest
+from fem_meanres.study.checkpoints import Checkpoint
 from fem_meanres.study.sizing import size_of
 from fem_meanres.study.snapshot_flow import flow_from_files
 from fem_meanres.systems.fields import NodalFields
@@ -40,6 +44,7 @@ _TOLERANCE = 1e-11  # of the periodic flow's residual, which is about as low as 
 _GUESS_TOLERANCE = 1e-6  # far below the error of the coarse mesh or the linear mode that guesses
 _SHIFT = 0.2 + 1j  # times a frequency: to the right of the axis, so that growing modes are nearest
 _MACH_SAMPLES = 8  # for each harmonic: a crest of even the last one is missed by under 8 %
+_KICK = 1e-2  # of the steady flow: an unstable one is then soon left
 _ROUND_OFF = 1e-12  # of the flow's length: a smaller coordinate is shown as 0
 
 
@@ -47,13 +52,19 @@ def flow_record(flow: BaseFlow) -> Record:
     facts = {
         key: getattr(flow, key) for key in ("omega", "residual", "iterations", "self_sustained")
     }
-    return Record(facts, {"coefficients": flow.space.gather(flow.coefficients.T).T})
+    arrays = {"coefficients": flow.space.gather(flow.coefficients.T).T}
+    if flow.statistics is not None:
+        facts["statistics"], own = flow.statistics.parts()
+        arrays |= {f"statistics/{name}": array for name, array in own.items()}
+    return Record(facts, arrays)
 
 
 def flow_of(space: Space, record: Record) -> BaseFlow:
     facts = {
         key: record.facts[key] for key in ("omega", "residual", "iterations", "self_sustained")
     }
+    if "statistics" in record.facts:
+        facts["statistics"] = Statistics(**record.facts["statistics"] | record.group("statistics"))
     return BaseFlow(
         space, np.ascontiguousarray(space.take(record.arrays["coefficients"].T).T), **facts
     )
@@ -83,12 +94,17 @@ class BaseFlows:
         )
         for boundary in physics["boundaries"].values():
             boundary["table"] = bool(boundary["table"])  # its contents count, not its path
-        self._steady_key = digest(physics, setting.fingerprint())
+        options, analysis = self.case.base_flow, self.case.analysis
+        # A statistical flow's mean drive is sampled in time.
+        sampled = [options.time_step, options.seed] * self.case.statistical
+        self._steady_key = digest(physics, setting.fingerprint(), *sampled)
+        self.marching_key = digest(self._steady_key, analysis.probes)
         self.key = digest(
             self._steady_key,
             self.case.base_flow.model_dump(exclude={"files"}),
             setting.snapshots_fingerprint,
             rough,
+            *[analysis.accuracy, analysis.probes] * self.case.statistical,
         )
 
     def _stored(self, name: str, solve: Callable[[], BaseFlow]) -> BaseFlow:
@@ -118,19 +134,20 @@ class BaseFlows:
             flow, self._file_warnings = flow_from_files(self.system)
             self.system.relax_towards(flow.mean)
             return flow
-        steady = self.steady
-        flow = (
-            self._stored(f"periodic-{self.key}", self._solve_periodic)
-            if self.case.periodic
-            else steady
-        )
+        flow = self.steady
+        if self.case.periodic:
+            flow = self._stored(f"periodic-{self.key}", self._solve_periodic)
+        elif self.case.statistical:
+            flow = self._stored(f"statistical-{self.key}", self._gather_statistics)
         self._nearby = None
         self.__dict__.pop("_source", None)
         return flow
 
     def warnings(self) -> list[str]:
         """Return what the user must know of the base flow that was found."""
-        return self._file_warnings + self._supersonic()
+        statistics = self.flow.statistics
+        drift = statistics.warnings("base_flow.budget") if statistics else []
+        return self._file_warnings + drift + self._supersonic()
 
     def _supersonic(self) -> list[str]:
         if self.case.flow.mach == 0:
@@ -205,6 +222,23 @@ class BaseFlows:
         return steady_state(
             self.system, None if guess is None else guess.mean, ease=self.system.scale_reynolds
         )
+
+    def _gather_statistics(self) -> BaseFlow:
+        system, options, points = self.system, self.case.base_flow, self.case.analysis.probes
+        assert options.time_step is not None
+        probes = Probes(system.discretisation, points) if points else None
+        gathering = Gathering(system, self.steady.mean, options.time_step, probes, _KICK)
+        checkpoint = Checkpoint(self.store, f"marching-{self.marching_key}")
+        if (saved := checkpoint.get()) is not None:
+            gathering.restore(saved.arrays)
+        self._announce("the flow's statistics, by marching" + " on" * bool(saved))
+
+        def save(is_last: bool = False) -> None:
+            checkpoint.offer(lambda: Record({}, gathering.saved()), is_last)
+
+        flow = gathering.until(self.case.analysis.accuracy, options.budget, save)
+        save(is_last=True)
+        return flow
 
     def _solve_periodic(self) -> BaseFlow:
         system, options = self.system, self.case.base_flow

@@ -14,6 +14,7 @@ from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.setting import Setting
 from fem_meanres.errors import InputError
 from fem_meanres.estimates.flow_harmonics import FlowHarmonicsGauge
+from fem_meanres.estimates.flow_sampling import FlowSamplingGauge
 from fem_meanres.estimates.gauge import Gauge
 from fem_meanres.estimates.mesh_gauge import MeshGauge
 from fem_meanres.kinds import Kind
@@ -104,6 +105,8 @@ class CaseModel(Model):
         self._world, self._setting, case = store.comm, setting, setting.case
         self.analysis, self.solver, self.case = case.analysis, case.solver, case.model_dump()
         tasks = max(1, len(tasks_of(case.analysis, 1)) + FIRST_PIECES * bool(case.analysis.band))
+        if case.statistical and any(kind.can_average for kind in case.analysis.entries):
+            tasks = self._world.size  # the groups share the members
         self._group_size = ranks_per_frequency(self._world, setting, tasks)
         self._has_room = holds_mesh_estimate(self._world, setting, self._group_size)
         self.flows = BaseFlows(self._world, setting, store, nearby)
@@ -112,6 +115,8 @@ class CaseModel(Model):
         linearised = digest(self.flows.key, ports, case.analysis.wavenumber)
         self.key = digest(linearised, self._of_mesh_estimate())
         self.flow_key = digest(linearised, case.analysis.probes)
+        devices = [list(self.case[section].items()) for section in ("actuators", "sensors")]
+        self.ensemble_key = self.flows.marching_key, ports, devices
 
     def _of_mesh_estimate(self) -> list[bool]:
         """Return what changes the mesh's bar in a record, although the gain stays."""
@@ -140,6 +145,8 @@ class CaseModel(Model):
         if flow.omega:
             is_by_ratio = bool(self.analysis.omega_ratios)
             gauges.insert(0, FlowHarmonicsGauge(system, perturbations, flow, is_by_ratio))
+        if flow.statistics:
+            gauges.append(FlowSamplingGauge(perturbations, flow))
 
         def linearise() -> Linearisation:
             lin = linearised(perturbations, flow, self.analysis)
@@ -168,6 +175,8 @@ def _described(flows: BaseFlows) -> Record:
     times = 2 * np.pi / (flow.omega or 1) * np.arange(count) / count
     samples = [system.wall_forces(flow.at(t), t) for t in times]
     forces = {wall: np.mean([s[wall] for s in samples], axis=0).tolist() for wall in samples[0]}
-    method = flows.case.base_flow.method if flow.omega else "steady"
+    if flow.statistics:
+        forces = {}  # those of the mean flow lack the fluctuations' stress
+    method = flows.case.base_flow.method if flow.omega or flow.statistics else "steady"
     record.facts.update(method=method, seconds=seconds, forces=forces)
     return record

@@ -10,6 +10,7 @@ from fem_meanres.casefile.schema import Solver
 from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
+from fem_meanres.study.averaging import Averaged
 from fem_meanres.study.viewer import Viewer
 from fem_meanres.systems.system import System
 from fem_meanres.transfers.marched import Stepper
@@ -26,6 +27,13 @@ class Context:
     """The records of the kinds that have worked in this context, by name."""
     about: tuple[System, BaseFlow] | None = field(default=None, kw_only=True)
     """What was linearised, unless the model is only matrices."""
+    averaged: Averaged | None = field(default=None, kw_only=True)
+    """The mean response, if the flow is statistical and a kind asks for it."""
+
+    @property
+    def has_mean_flow(self) -> bool:
+        """Whether `lin` has a Jacobian, and not only ports."""
+        return self.about is None or self.about[0].has_jacobian
 
     def record(self, kind: Kind) -> Record:
         return kind.work(self)

@@ -1,6 +1,7 @@
 """Name a user's own model by its contents, since no case file describes it."""
 
 import hashlib
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import Any
@@ -9,10 +10,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_meanres.algebra.space import Space
+from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.baseflow.marcher import marcher_of
+from fem_meanres.baseflow.semi_implicit import Past
 from fem_meanres.linear.linear_devices import LinearDevices
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
 from fem_meanres.study.viewer import Viewer
+from fem_meanres.systems.system import System
+
+_FORCED_STEPS, _FAINT = 4, 1e-6
 
 
 def fingerprint(lin: Linearisation, flow: Record | None, viewer: Viewer | None) -> list[str]:
@@ -28,6 +35,21 @@ def fingerprint(lin: Linearisation, flow: Record | None, viewer: Viewer | None) 
     for piece in _pieces(parts):
         own.update(piece)
     return lin.comm.allgather(own.hexdigest())
+
+
+def when_forced(system: System, flow: BaseFlow) -> list[str]:
+    """Return each rank's digest of a statistical flow's end, and of a few forced steps from there.
+
+    With the statistics, which took every step before, this stands for the equations.
+    """
+    assert flow.statistics is not None
+    statistics, take = flow.statistics, system.space.take
+    force = system.space.random(1, seed=0).real * _FAINT * take(statistics.units).min(initial=1)
+    marcher = marcher_of(system, flow.mean, statistics.time_step)
+    past = Past(tuple(take(q)[:, None] for q in statistics.states), statistics.duration)
+    steps = marcher.march(past, lambda t: (force * np.cos(t), np.zeros((0, 1))))
+    states = [now.states[0] for now in itertools.islice(steps, _FORCED_STEPS)]
+    return system.space.comm.allgather(hashlib.sha256(np.array(states).tobytes()).hexdigest())
 
 
 def _pieces(part: Any) -> Iterator[bytes]:

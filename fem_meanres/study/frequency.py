@@ -113,6 +113,8 @@ class Frequency(Context):
 
     @property
     def _foreseen_modes(self) -> int:
+        if self.averaged:  # which has its own basis
+            return self.analysis.modes
         return max(kind.mean_flow_modes(self.analysis) for kind in self.analysis.entries)
 
     @cached_property

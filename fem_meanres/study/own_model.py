@@ -9,8 +9,10 @@ from pathlib import Path
 from types import NoneType
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
+from fem_meanres.algebra.matrices import rows_of
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.casefile.analysis_keys import Analysis, Offer, analysis_model
 from fem_meanres.casefile.loading import checked
@@ -18,6 +20,7 @@ from fem_meanres.casefile.schema import Solver
 from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.estimates.flow_harmonics import FlowHarmonicsGauge
+from fem_meanres.estimates.flow_sampling import FlowSamplingGauge
 from fem_meanres.estimates.gauge import Gauge
 from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation, has_phase_mode
@@ -27,7 +30,7 @@ from fem_meanres.results import outputs
 from fem_meanres.results.folder import check_free
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
-from fem_meanres.study.fingerprints import fingerprint
+from fem_meanres.study.fingerprints import fingerprint, when_forced
 from fem_meanres.study.linearising import linearised
 from fem_meanres.study.pipeline import Copy, Model, carry_out
 from fem_meanres.study.refusals import check_counts, check_offer
@@ -83,6 +86,7 @@ def analyse(
         own = _OwnModel(model, flow, options, settings, stepper, (actuators, sensors))
     # Groups may differ in round-off.
     own.key, own.flow_key, own.salt = world.bcast((own.key, own.flow_key, own.salt))
+    own.ensemble_key = world.bcast(own.ensemble_key)
     with in_step(world):
         return carry_out(Store(world, folder / "data"), folder, own, start, report)
 
@@ -109,9 +113,15 @@ class _OwnModel(Model):
         self._lin = _with_devices(self._lin, analysis, *devices)
         self._about = None if isinstance(model, Linearisation) or not flow else (model, flow)
         _check_against(self._lin, analysis, stepper)
+        if self._about and self._about[1].statistics:
+            _check_averaged(self._about[0], self._lin, analysis, stepper)
         self._gauges: list[Gauge] = []
         if flow is not None and flow.omega and not isinstance(model, Linearisation):
             self._gauges = [FlowHarmonicsGauge(model, model, flow, bool(analysis.omega_ratios))]
+        self._warnings: list[str] = []
+        if self._about and (statistics := self._about[1].statistics):
+            self._gauges = [FlowSamplingGauge(*self._about)]
+            self._warnings = statistics.warnings("its `budget`")
         # What a stepper computes cannot be told from outside, so its results are never reused.
         self.salt = str(uuid.uuid4())
         salt = None if stepper is None else self.salt
@@ -119,6 +129,8 @@ class _OwnModel(Model):
         is_relative = bool(flow and flow.self_sustained and analysis.omega_ratios)
         self.key = digest(fingerprint(self._lin, self._flow, self._viewer), salt, is_relative)
         self.flow_key = None if self._flow is None else digest(self.key, self._flow.facts)
+        if self._about and self._about[1].statistics:
+            self.ensemble_key = self.key, when_forced(*self._about)
 
     def further_key(self, kind: Kind) -> object:
         """Nor can the equations' second derivatives."""
@@ -133,7 +145,8 @@ class _OwnModel(Model):
         return Copy(self._group, lambda: self._lin, *parts)
 
     def summary(self, flow: dict[str, Any]) -> dict[str, Any]:
-        return {"unknowns": self._lin.states.size, "base_flow": flow or {"omega": self._lin.omega}}
+        flow = flow or {"omega": self._lin.omega}
+        return {"unknowns": self._lin.states.size, "base_flow": flow, "warnings": self._warnings}
 
 
 def _comm_of(model: System | Linearisation) -> MPI.Comm:
@@ -200,7 +213,9 @@ def _check_offer(
         adjoint=stepper is None,
         equations=flow is not None and flow.residual is not None,
         self_sustained=has_phase,
-        for_a_period="give a periodic flow",
+        time_step=flow.statistics.time_step if flow and flow.statistics else None,
+        jacobian=isinstance(model, Linearisation) or model.has_jacobian,
+        for_a_period="give a periodic flow, or one from `statistical_flow`",
     )
     check_offer(options, offer, omega)
 
@@ -215,3 +230,18 @@ def _check_against(lin: Linearisation, options: Analysis, stepper: Stepper | Non
             lin.require(options.fixed_harmonics if is_fixed else 0)
         except InputError as error:
             raise InputError(f"analysis.harmonics: {error}") from None
+
+
+def _check_averaged(
+    system: System, lin: Linearisation, options: Analysis, stepper: Stepper | None
+) -> None:
+    if stepper is not None:
+        raise InputError("A statistical flow is marched by its own system. Drop `stepper`.")
+    are_real = lin.devices is None or lin.devices.are_real
+    if lin.comm.allreduce(np.iscomplexobj(rows_of(lin.input)) or not are_real):
+        raise InputError("A flow that is marched takes a real `input`, `actuators` and `sensors`.")
+    if options.gain_kinds and not system.has_jacobian and lin.inputs.size > options.dimension:
+        raise InputError(
+            f"With no `jacobian` to choose forcings by, each of the {lin.inputs.size} inputs is "
+            "tried. Raise analysis.dimension to that, or give a `jacobian`, or a narrower `input`."
+        )

@@ -16,11 +16,13 @@ from fem_meanres.estimates.gauge import Gauge
 from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.log import say
+from fem_meanres.report.verdicts import statistics_in_words
 from fem_meanres.results.folder import claimed
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
+from fem_meanres.study.averaging import averaged
 from fem_meanres.study.conclude import conclude
-from fem_meanres.study.tasks import Worker, numerics
+from fem_meanres.study.tasks import Worker, numerics, tasks_of
 from fem_meanres.study.viewer import Viewer
 from fem_meanres.systems.system import System
 from fem_meanres.transfers.marched import Stepper
@@ -51,6 +53,8 @@ class Model(Protocol):
     """Names its linearisation."""
     flow_key: str | None
     """Names the description of its base flow, if it has one."""
+    ensemble_key: object = None
+    """Names a statistical flow with its ports and devices, however long it was marched."""
     stage: str
     """What the summary calls the time before the analyses."""
 
@@ -75,7 +79,26 @@ def carry_out(store: Store, folder: Path, model: Model, start: float, report: bo
         times = {model.stage: time.perf_counter() - start}
         worker = worker_of(store, model)
         summary = {"identity": identity, "case": model.case} | model.summary(flow)
+        if flow.get("statistics") and any(kind.can_average for kind in model.analysis.entries):
+            start = time.perf_counter()
+            summary = _with_ensemble(store, model, worker, summary)
+            times["ensemble"] = time.perf_counter() - start
         return conclude(world, folder, worker, summary, times, report)
+
+
+def _with_ensemble(
+    store: Store, model: Model, worker: Worker, summary: dict[str, Any]
+) -> dict[str, Any]:
+    """Give the worker the mean response at every frequency, and note how it was found."""
+    unit = model.case.get("inflow", {}).get("omega")
+    omegas = [task.omega for task in tasks_of(model.analysis, unit) if task.omega is not None]
+    found = averaged(store, model.ensemble_key, worker.about, worker.lin, model.analysis, omegas)
+    warnings = found.warnings(summary["base_flow"]["statistics"]["time_step"])
+    worker.averaged = found
+    return summary | {
+        "ensemble": found.findings.facts,
+        "warnings": summary.get("warnings", []) + warnings,
+    }
 
 
 def identity_of(model: Model) -> str:
@@ -107,4 +130,6 @@ def recorded_flow(store: Store, model: Model) -> dict[str, Any]:
     if omega := flow["omega"]:
         energies = ", ".join(f"{energy:.2e}" for energy in flow["energies"])
         say(store.comm, f"The base flow has ω₀ = {omega:.6g}; energy by harmonic: {energies}")
+    if statistics := flow.get("statistics"):
+        say(store.comm, " ".join(statistics_in_words(statistics)))
     return flow | {"file": f"data/{name}.npz"}

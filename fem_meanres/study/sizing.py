@@ -32,6 +32,8 @@ _COEFFICIENT = 20  # one more Ĵₙ, for the sidebands outside the window
 # Bytes for each unknown. A complex number takes 16.
 _KRYLOV_STEP = 32  # a basis vector and its preconditioned twin
 _COLUMN = 100  # a forcing, its response, and room for four working copies
+_TONE = 1500  # its sums in 17 batches, their copy for a checkpoint, and up to four members
+_STATISTICS = 3200  # the sums of 32 blocks of time, and two working copies
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def _factors(size: Size, single: bool) -> float:
 def base_flow_memory(setting: Setting) -> float:
     size, case = size_of(setting), setting.case
     steady = _factors(size, single=False) + _NEWTON_MATRICES * size.nonzeros
+    if case.statistical:
+        return steady + _STATISTICS * size.unknowns
     if not (case.periodic and case.base_flow.method in ("harmonic-balance", "self-sustained")):
         return steady
     harmonics = case.base_flow.harmonics
@@ -82,6 +86,9 @@ def analysis_memory(setting: Setting) -> float:
     total += columns * _COLUMN * size.unknowns
     if any(kind.uses_equations for kind in analysis.entries):
         total += _adjoint_memory(setting, setting.case.base_flow.harmonics)
+    if setting.case.statistical and any(kind.can_average for kind in analysis.entries):
+        shapes = analysis.dimension * bool(analysis.gain_kinds) + len(setting.case.actuators)
+        total += len(analysis.listed) * shapes * _TONE * size.unknowns
     if not (setting.case.periodic and analysis.takes_period):
         return total
     total += blocks * _HILL_BLOCK * size.nonzeros

@@ -35,7 +35,7 @@ class Stability:
         """Share the tasks out together with the search, and return their outcomes."""
         worker, group, periodic = self._worker, self._worker.store.comm, bool(self._flow["omega"])
         omegas = [task.omega for task in tasks if task.omega is not None]
-        if not (omegas and worker.analysis.stability):
+        if not (omegas and worker.analysis.stability) or self._flow.get("statistics"):
             return share(world, group, tasks, worker, describe)
         # It follows the spectrum that may spare it. Otherwise it goes first, being long.
         spectra = (task for task in tasks if KINDS[task.kinds[0]].decides_stability(periodic))
@@ -115,6 +115,8 @@ class Stability:
         return self._found or (entry and self._of_spectrum(entry))
 
     def summary(self, entries: list[Row]) -> dict[str, Any]:
+        if statistics := self._flow.get("statistics"):
+            return {"stability": _of_exponent(statistics), "stability_check": None}
         found = self._verdict(entries)
         details = found and {key: found[key] for key in _SHOWN.split() if key in found}
         return {"stability": verdict_of(found), "stability_check": details}
@@ -145,8 +147,18 @@ class Stability:
 
 def deciding(flow: dict[str, Any], entries: list[Row]) -> Row | None:
     """Return the analysis that says whether the base flow is stable, if the run has it."""
+    if flow.get("statistics"):  # whose mean's spectrum says nothing of it
+        return None
     periodic = bool(flow["omega"])
     return next((e for e in entries if KINDS[e["analysis"]].decides_stability(periodic)), None)
+
+
+def _of_exponent(statistics: Row) -> str:
+    """A statistical flow is stable if its neighbours close in on it."""
+    if statistics["regime"] == "chaotic":
+        return "unstable"
+    closes_in = statistics["lyapunov"] < -statistics["lyapunov_error"]
+    return "stable" if closes_in and statistics["regime"] != "unknown" else "unknown"
 
 
 def _ceiling(search: Row) -> float:

@@ -19,6 +19,7 @@ from fem_meanres.linear.linearisation import Linearisation, has_phase_mode
 from fem_meanres.registry import KINDS
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.summaries import check_entry
+from fem_meanres.study.averaging import Averaged
 from fem_meanres.study.context import Context
 from fem_meanres.study.frequency import Frequency
 from fem_meanres.study.viewer import Viewer
@@ -97,6 +98,7 @@ class Worker:
     about: tuple[System, BaseFlow] | None = None
     further_keys: Mapping[str, object] = field(default_factory=dict)
     """What else the records of a kind depend on, by its name."""
+    averaged: Averaged | None = None
 
     def __post_init__(self) -> None:
         comm = self.store.comm
@@ -116,6 +118,8 @@ class Worker:
     def name(self, kind: Kind, task: Task) -> str:
         keys = self.analysis.model_dump(include=_keys_of(kind)), kind.also_depends(self.analysis)
         key = self.key, self.further_keys.get(kind.name)
+        if self.averaged and kind.can_average:
+            key = self.key, self.averaged.key
         return f"{kind.name}-{digest(key, keys, numerics(self.solver), task.omega)}"
 
     def __call__(self, task: Task) -> list[dict[str, Any]]:
@@ -159,7 +163,8 @@ class Worker:
     def _prepare_gauges(self) -> None:
         """They take Newton steps on the base flow, which would not fit beside a Hill operator."""
         analysis = self.analysis
-        if analysis.errors and analysis.barred_kinds and self.stepper is None:
+        is_gauged = not self.averaged or {"mean-flow", "transfer"} & set(analysis.kinds)
+        if analysis.errors and analysis.barred_kinds and self.stepper is None and is_gauged:
             for gauge in self.gauges:
                 gauge.prepare()
 
@@ -169,7 +174,7 @@ class Worker:
         parts = self.lin, self.analysis, self.solver, self.viewer, self.stepper, earlier
         if task.omega is None:
             return Context(*parts, about=self.about)
-        return Frequency(*parts, task.omega, self.gauges, about=self.about)
+        return Frequency(*parts, task.omega, self.gauges, about=self.about, averaged=self.averaged)
 
 
 def _computed(kind: Kind, context: Context) -> Record:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fem_meanres.algebra.matrices import multiply, to_petsc
 from fem_meanres.algebra.space import inner
 from fem_meanres.baseflow.flow import BaseFlow
+from fem_meanres.baseflow.flow_statistics import Statistics
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.results.records import Record
@@ -64,6 +65,9 @@ def describe_flow(system: System, flow: BaseFlow, probes: Sequence[Sequence[floa
         "energies": inner(comm, seen, weighted).diagonal().real.tolist(),
     }
     arrays = {"coefficients": system.space.gather(harmonics).T}
+    if flow.statistics is not None:
+        facts["statistics"] = flow.statistics.parts()[0]
+        arrays |= _spectra(system, flow.statistics)
     if not isinstance(system, FormSystem):
         return Record(facts, arrays)
 
@@ -92,4 +96,37 @@ def describe_flow(system: System, flow: BaseFlow, probes: Sequence[Sequence[floa
             | {name: (row @ c[0].real).tolist() for name, c in series.items()}
             for point, row in zip(probes, nodal.sampler(probes), strict=True)
         ]
+    if flow.statistics is not None:
+        arrays |= _fluctuations(system, nodal, flow.statistics)
+    if flow.statistics is not None and "spectra" in arrays:
+        names = arrays["spectrum_quantities"].tolist()
+        variances = flow.statistics.signal_variances.reshape(-1, len(names)).tolist()
+        for probe, values in zip(facts.get("probes", ()), variances, strict=False):
+            probe |= {f"variance_{name}": v for name, v in zip(names, values, strict=True)}
     return Record(facts, arrays)
+
+
+def _spectra(system: System, statistics: Statistics) -> dict[str, NDArray]:
+    """Return the variance and any spectra, by frequency, probe or variable, and quantity."""
+    arrays, names = {"variance": statistics.variance}, ["state"]
+    if isinstance(system, FlowSystem):
+        names = list(system.setting.components.quantities)
+    if statistics.spectra.size:
+        arrays["spectra"] = statistics.spectra.reshape(len(statistics.spectra), -1, len(names))
+        arrays["spectrum_omegas"] = statistics.spectrum_omegas
+        arrays["spectrum_quantities"] = np.array(names)
+    return arrays
+
+
+def _fluctuations(system: System, nodal: NodalFields, statistics: Statistics) -> dict[str, NDArray]:
+    """Return the last state's fields, and the variance of those that are unknowns."""
+    last, take = statistics.states[0], system.space.take
+    fields = nodal.of_state(take(last), statistics.duration)
+    arrays = {
+        f"field/snapshot_{name}": values.astype(np.float32) for name, values in fields.items()
+    }
+    if isinstance(system, FlowSystem):
+        variances = nodal.of_perturbation(take(last), take(statistics.variance))
+        for name in ("momentum", *system.setting.components.scalars):
+            arrays[f"field/variance_{name}"] = variances[name].real
+    return arrays

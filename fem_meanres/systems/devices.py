@@ -30,6 +30,8 @@ class Derivatives(NamedTuple):
 class Devices(Protocol):
     actuators: list[str]
     sensors: list[str]
+    are_additive: bool = False
+    """Whether the inputs only add fixed vectors to r."""
 
     def residual(self, q: NDArray, t: float, u: NDArray) -> NDArray:
         """Return r(q, t; u)."""
@@ -42,6 +44,8 @@ class Devices(Protocol):
 
 class VectorDevices(Devices):
     """Those that a user gives as vectors."""
+
+    are_additive = True
 
     def __init__(self, system: System, actuators: Vectors | None, sensors: Vectors | None) -> None:
         self._system = system

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -11,26 +10,22 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from fem_meanres.algebra.matrices import Rows
-from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
-from fem_meanres.io.given_matrices import Matrix, given_ports, square_or_diagonal
+from fem_meanres.io.given_matrices import Matrix
 from fem_meanres.log import say
 from fem_meanres.parallel import together
 from fem_meanres.systems.differences import Derivative, derivative
-from fem_meanres.systems.ports import MatrixPorts
-from fem_meanres.systems.system import System, checked_frequency
-
-type Function = Callable[[NDArray, float], Any]
+from fem_meanres.systems.given import Function, GivenSystem, real_array
+from fem_meanres.systems.system import checked_frequency
 
 _PHASES = np.arange(1, 12) * 0.618034 % 1  # of a period; a drive may jump at simple fractions
-_FEW = 500  # unknowns, whose dense matrices still cost next to nothing
 _PERIODIC = 1e-3  # of the drive's swing; passes a frequency that was rounded to five digits
 _AGREEMENT = 1e-5  # between a given Jacobian and finite differences, relative to each entry
 _CHECKED_COLUMNS = 20  # at a time, so that checking a large Jacobian stays cheap
 _DISPLACEMENT = 1e-3  # relative; enough to step off a kink, or off a state where terms vanish
 
 
-class OdeSystem(System):
+class OdeSystem(GivenSystem):
     """The real system M dq/dt = rate(q, t) + B f, with the outputs y = C q.
 
     Under MPI every rank calls the functions, with the whole state.
@@ -41,6 +36,7 @@ class OdeSystem(System):
         jacobian: ∂rate/∂q as a function of (q, t), dense or sparse. It is checked against `rate`.
             By default it is found by finite differences.
         omega: The angular frequency of the drive, if `rate` depends on t.
+        periodic: False lets `rate` depend on t in any way, for `statistical_flow`.
         mass: M. This and the four matrices B, C, M_f and M_y are as `from_matrices` takes them.
         input: B.
         output: C.
@@ -56,6 +52,7 @@ class OdeSystem(System):
         *,
         jacobian: Function | None = None,
         omega: float | None = None,
+        periodic: bool = True,
         mass: Matrix = None,
         input: Matrix = None,
         output: Matrix = None,
@@ -63,20 +60,13 @@ class OdeSystem(System):
         output_weight: Matrix = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        self._rate, self._jacobian, self.omega = rate, jacobian, checked_frequency(omega)
-        self._initial = together(comm, lambda: _initial_state(initial))
-        self.space = Space.split(comm, size := len(self._initial))
-        self.small = size <= _FEW
-        M = square_or_diagonal("mass", mass, size, comm)
-        if np.iscomplexobj(M):
-            raise InputError(_must_be_real("mass"))
-        self.mass = M[self.space.labels]
-        self._ports = given_ports(comm, size, input, output, input_weight, output_weight)
+        self._rate, self.omega, self.periodic = rate, checked_frequency(omega), periodic
+        if self.omega and not periodic:
+            raise InputError("`omega` says that the drive is periodic. Drop it, or `periodic`.")
+        ports = input, output, input_weight, output_weight
+        super().__init__(initial, jacobian, mass, ports, comm)
         self._jacobians_taken, self._has_failed = 0, False
         together(comm, self._check_functions)
-
-    def initial_state(self) -> NDArray:
-        return self.space.take(self._initial)
 
     def residual(self, q: NDArray, t: float) -> NDArray:
         return self.space.take(self._rate_or_nan(self._whole(q), t))
@@ -85,32 +75,10 @@ class OdeSystem(System):
         whole = self._whole_jacobian(self._whole(q), t)
         return whole if self.space.comm.size == 1 else whole[self.space.labels]
 
-    def ports(self, mean: NDArray) -> MatrixPorts:
-        given, comm, own = self._ports, self.space.comm, self.space.labels
-        C, M_y = given.output, given.output_weight
-        inputs, outputs = Space.split(comm, given.input.shape[1]), Space.split(comm, C.shape[0])
-        return MatrixPorts(
-            inputs,
-            outputs,
-            input=given.input[own],
-            output=C[outputs.labels],
-            input_weight=given.input_weight[inputs.labels],
-            output_weight=M_y[outputs.labels],
-        )
-
     # Calling the user's functions. Every rank makes the same calls, so all of them fail alike.
 
-    def _whole(self, q: ArrayLike) -> NDArray:
-        state = np.concatenate(self.space.comm.allgather(np.atleast_1d(q)))
-        if state.shape != self._initial.shape or np.iscomplexobj(state):
-            raise InputError(
-                f"A state must hold {self.space.size} real numbers, shared among the ranks. "
-                "Get this rank's part of a whole state with `system.space.take`."
-            )
-        return state.astype(float)
-
     def _rate_at(self, q: NDArray, t: float) -> NDArray:
-        rates = _real_array("rate", self._rate(q.copy(), t))
+        rates = real_array("rate", self._rate(q.copy(), t))
         if rates.size != len(q) or rates.squeeze().ndim > 1:
             raise InputError(
                 f"`rate` must return {len(q)} numbers, one for each entry of `initial`, and "
@@ -131,23 +99,6 @@ class OdeSystem(System):
                 say(self.space.comm, message, logging.WARNING)
             self._has_failed = True
             return np.full(len(q), np.nan)
-
-    def _given_jacobian(self, q: NDArray, t: float) -> sparse.csr_array:
-        assert self._jacobian is not None
-        found = self._jacobian(q.copy(), t)
-        if not sparse.issparse(found):
-            found = _real_array("jacobian", found)
-            found = found.reshape(1, 1) if found.size == 1 else found
-        elif np.iscomplexobj(found):
-            raise InputError(_must_be_real("jacobian"))
-        if found.shape != (len(q), len(q)):
-            raise InputError(
-                f"`jacobian` must return a {len(q)} × {len(q)} matrix, whose row i holds the "
-                f"derivatives of rate i, and returned an array of shape {found.shape}."
-            )
-        matrix = sparse.csr_array(found, dtype=float, copy=True)
-        matrix.sum_duplicates()
-        return matrix
 
     def _whole_jacobian(self, q: NDArray, t: float) -> sparse.csr_array:
         if self._jacobian is None:
@@ -197,7 +148,7 @@ class OdeSystem(System):
         if self._jacobian is not None:
             _first_call("jacobian", self._jacobian, lambda: self._given_jacobian(q, 0.0))
             self._check_jacobian(q, 0.0)
-        for state in (q, self._displaced(q)):
+        for state in (q, self._displaced(q)) if self.periodic else ():
             self._check_time_dependence(state)
 
     def _check_time_dependence(self, q: NDArray) -> None:
@@ -206,8 +157,9 @@ class OdeSystem(System):
             rates = np.array([self._rate_or_nan(q, t) for t in times])
             if (np.ptp(rates, axis=0) > 1e-12 * abs(rates[0])).any():
                 raise InputError(
-                    "`rate` depends on t, so give the drive's frequency as `omega`. If it should "
-                    "not, mind the order of its arguments: rate(q, t)."
+                    "`rate` depends on t, so give the drive's frequency as `omega`, or set "
+                    "periodic=False. If it should not, mind the order of its arguments: "
+                    "rate(q, t)."
                 )
             return
         period = 2 * np.pi / self.omega
@@ -255,20 +207,6 @@ class OdeSystem(System):
         return q + _DISPLACEMENT * fractions * np.where(sizes > 0, sizes, 1)
 
 
-def _initial_state(initial: ArrayLike) -> NDArray:
-    try:
-        state = np.atleast_1d(np.squeeze(initial))
-    except ValueError:
-        state = np.empty(0)
-    if state.dtype.kind == "c":
-        raise InputError(_must_be_real("initial"))
-    if state.dtype.kind not in "iuf" or state.ndim != 1 or not state.size:
-        raise InputError("`initial` must be a list of numbers, one for each unknown.")
-    if not np.isfinite(state).all():
-        raise InputError("`initial` holds NaN or infinite values. Give a finite state.")
-    return state.astype(float)
-
-
 def _first_call[T](name: str, function: object, call: Callable[[], T]) -> T:
     if not callable(function):
         raise InputError(
@@ -284,29 +222,6 @@ def _first_call[T](name: str, function: object, call: Callable[[], T]) -> T:
             f"`{name}` raised {error!r} at the `initial` state. It is called as {name}(q, t), with "
             "the state first: SciPy's solve_ivp has the other order."
         ) from error
-
-
-def _real_array(name: str, returned: Any) -> NDArray:
-    try:
-        array = np.array(returned)
-    except ValueError:  # rows of different lengths
-        array = np.array(None)
-    if array.dtype.kind == "c":
-        if array.imag.any():
-            raise InputError(_must_be_real(name))
-        array = array.real
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"`{name}` must return an array of numbers, not {returned!r:.80}.")
-    if array.dtype.kind == "f" and array.dtype.itemsize < 8:
-        raise InputError(
-            f"`{name}` returned {array.dtype} numbers, which are too coarse for Newton's method. "
-            "Compute it in float64."
-        )
-    return array.astype(float, copy=False)
-
-
-def _must_be_real(name: str) -> str:
-    return f"`{name}` must be real. Write a complex variable as its real and imaginary parts."
 
 
 def _place(q: NDArray, t: float) -> str:

@@ -1,6 +1,7 @@
 """What every dynamical system offers."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from numbers import Real
 from typing import Protocol, runtime_checkable
 
@@ -27,6 +28,9 @@ class System(Protocol):
     mass: Rows
     omega: float | None = None
     """The angular frequency ω₀ of the drive, or None if r does not depend on t."""
+    periodic: bool = True
+    """False if r may depend on t with no period at all, and then `omega` is None."""
+    has_jacobian: bool = True
     parametric: bool = True
     """Whether the drive may enter ∂r/∂q, rather than only add to r."""
     small: bool = False
@@ -34,6 +38,7 @@ class System(Protocol):
 
     def __repr__(self) -> str:
         drive = f"driven at ω₀ = {self.omega:.5g}" if self.omega else "autonomous"
+        drive = drive if self.periodic else "with no period"
         return f"<{type(self).__name__}: {self.space.size:,} unknowns, {drive}>"
 
     @abstractmethod
@@ -60,7 +65,10 @@ class System(Protocol):
 
     def mean_jacobian(self, q: NDArray) -> Rows:
         """Return the derivative of `mean_residual`."""
-        times = self.drive_times() if self.parametric else [0.0]
+        return self.jacobian_over(q, self.drive_times() if self.parametric else [0.0])
+
+    def jacobian_over(self, q: NDArray, times: Sequence[float]) -> Rows:
+        """Return ∂r/∂q at fixed q, averaged over some times."""
         total = self.jacobian(q, times[0])
         for t in times[1:]:
             total, sample = on_one_pattern([total, self.jacobian(q, t)])
@@ -68,6 +76,8 @@ class System(Protocol):
         return with_values(total, total.data / len(times))
 
     def drive_times(self) -> list[float]:
+        if not self.periodic:
+            raise InputError("This system has no period. Find its flow with `statistical_flow`.")
         if self.omega is None:
             return [0.0]
         return [2 * np.pi * k / (DRIVE_SAMPLES * self.omega) for k in range(DRIVE_SAMPLES)]

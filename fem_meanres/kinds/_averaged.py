@@ -31,6 +31,8 @@ def averaged_gains(at: Frequency, is_of_all_forcings: bool) -> tuple[Record, Mod
         bars, doubts = _bars(at, found.errors, slice(None))
         if is_of_all_forcings and basis.shape[1] < lin.inputs.size:
             bars["subspace"] = _of_subspace(found.by_dimension)
+        if "mean-flow" in at.earlier:
+            _lend_mesh_bar(at.earlier["mean-flow"].facts, bars, doubts)
         if found.is_bounded_only.any():
             doubts["sampling"] = (
                 "a gain cannot be told from zero, and is given as half its upper bound"
@@ -42,6 +44,13 @@ def averaged_gains(at: Frequency, is_of_all_forcings: bool) -> tuple[Record, Mod
     return Record(facts, arrays), modes
 
 
+def _lend_mesh_bar(of_mean_flow: Row, bars: dict[str, Any], doubts: dict[str, str]) -> None:
+    """An ensemble is too dear to repeat on richer elements, so the mean flow's bar stands in."""
+    if "mesh" in of_mean_flow.get("bars", {}):
+        bars["mesh"] = of_mean_flow["bars"]["mesh"]
+        doubts |= {key: doubt for key, doubt in of_mean_flow["doubts"].items() if key == "mesh"}
+
+
 def _of_subspace(by_dimension: list[list[float]]) -> list[float | None]:
     """What the second half of the basis added stands for what lies beyond it."""
     half = by_dimension[len(by_dimension) // 2 - 1] if len(by_dimension) > 1 else []
@@ -51,7 +60,7 @@ def _of_subspace(by_dimension: list[list[float]]) -> list[float | None]:
     ]
 
 
-def averaged_values(at: Frequency) -> list[Row]:
+def averaged_values(at: Frequency, of_mean_flow: list[Row]) -> list[Row]:
     """Return a row of the mean transfer function for each sensor and actuator."""
     assert at.averaged is not None and at.lin.devices is not None
     found, k = at.averaged.findings.averages.transfers, at.averaged.omegas.index(at.omega)
@@ -65,6 +74,8 @@ def averaged_values(at: Frequency) -> list[Row]:
         if at.analysis.errors:
             bars, doubts = _bars(at, found.errors, (k, i, j))
             relative = {s: float(b * size / abs(value)) if value else 0.0 for s, b in bars.items()}
+            if of_mean_flow:
+                _lend_mesh_bar(of_mean_flow[len(rows)], relative, doubts)
             row |= {"bars": relative, "doubts": doubts}
         rows.append(row)
     return rows

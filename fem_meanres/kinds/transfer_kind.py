@@ -91,7 +91,7 @@ class Transfer(Kind):
             facts = asdict(last.resolvent.effort)
             del mean_flow, last  # and their factors, to make room for the Hill operator's
         if at.averaged:
-            values += averaged_values(at)
+            values += averaged_values(at, values)
             facts = {"solver": "ensemble"}
         if lin.omega:
             columns = len(devices.actuators) + len(devices.sensors)

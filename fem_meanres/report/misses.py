@@ -98,8 +98,8 @@ def left_out(summary: dict[str, Any]) -> str | None:
     gains = with_bars(summary["analyses"])
     if summary["base_flow"].get("statistics") and summary["case"]["analysis"]["errors"]:
         return (
-            "Sampling errors are 95 % confidence intervals. The bars leave out what the mesh and "
-            "the time step do to the marched flow and to its mean response."
+            "Sampling errors are 95 % confidence intervals. The bars leave out the time step. Any "
+            "bar for the mesh is that of the mean-flow operator alone."
         )
     if not gains or any("mesh" in bar.bounds for _, _, bar in gains):
         return None
@@ -148,7 +148,9 @@ def remedy_for(source: str, bar: Bar, summary: dict[str, Any]) -> Remedy:
         case "mesh" if case.get("mesh", {}).get("adapt"):
             return _after_adaptation(summary.get("adaptation", {}).get("outcome"))
         case "mesh":
-            return finer_mesh(case.get("mesh"), not case.get("input", {}).get("boundary"))
+            is_statistical = case.get("base_flow", {}).get("method") == "statistical"
+            can_adapt = not (is_statistical or case.get("input", {}).get("boundary"))
+            return finer_mesh(case.get("mesh"), can_adapt)
         case "sidebands" if case["analysis"]["harmonics"] == "auto":
             if "memory" in doubt:
                 return Remedy("solver.memory", '"auto" needs more solver.memory to go on.')

@@ -119,7 +119,7 @@ class Worker:
         keys = self.analysis.model_dump(include=_keys_of(kind)), kind.also_depends(self.analysis)
         key = self.key, self.further_keys.get(kind.name)
         if self.averaged and kind.can_average:
-            key = self.key, self.averaged.key
+            key = self.key, [self.averaged.key, "mean-flow" in self.analysis.kinds]
         return f"{kind.name}-{digest(key, keys, numerics(self.solver), task.omega)}"
 
     def __call__(self, task: Task) -> list[dict[str, Any]]:

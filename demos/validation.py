@@ -6,15 +6,19 @@ It prints the table of docs/validation.md, and resumes if it is stopped.
 """
 
 import argparse
+import itertools
 import logging
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from scipy.special import jv
 
 import fem_meanres as fm
 
 CHANNEL = Path(__file__).with_name("schaefer_turek.toml")
+BOX = Path(__file__).with_name("box.geo")
+WALL, PERIODIC = {"type": "wall"}, {"type": "periodic", "partner": "right"}
 
 
 def onset(results):
@@ -77,6 +81,91 @@ def sphere_oscillating(run):
     yield "sphere, m = 1: Re at oscillating onset", 280.7, onset(run("sphere", settings))[0]
 
 
+def mode_a(run):
+    """The growth rate is taken as linear in Re, and as a parabola in β."""
+    reynolds, betas = (184, 194), [1.45, 1.6, 1.75]
+    analysis = {"kinds": ["floquet"], "shifts": [0], "eigenvalues": 1, "harmonics": 6}
+    settings = {"analysis": analysis | {"spanwise": betas}, "base_flow.harmonics": 8}
+    runs = (run("cylinder-wake", settings | {"flow.reynolds": each}) for each in reynolds)
+    rates = [[row["growth_rate"] for row in each.summary["sweep"]] for each in runs]
+    fine = np.linspace(betas[0], betas[-1], 3001)
+    low, high = (np.polyval(np.polyfit(betas, each, 2), fine) for each in rates)
+    onsets = reynolds[0] + np.diff(reynolds) * low / (low - high)
+    yield "cylinder, mode A: Re at onset", 188.5, onsets.min()
+    yield "cylinder, mode A: wavelength", 3.96, 2 * np.pi / fine[onsets.argmin()]
+
+
+def half_cylinder(run):
+    analysis = {
+        "kinds": ["eigenvalues", "mean-flow"],
+        "adjoint": False,
+        "omegas": [0.5],
+        "modes": 3,
+    }
+    settings = {"analysis": analysis | {"errors": False, "stability": False}}
+    half = {"mesh.parameters.half": 1, "boundaries.centre.type": "symmetry"}
+    whole = run("cylinder-steady", settings)
+    even, odd = (
+        run("cylinder-steady", settings | half | {"analysis.parity": p}) for p in ("even", "odd")
+    )
+    for part in ("real", "imag"):
+        values = (results.eigenvalues[0][part] for results in (whole, odd))
+        yield f"half a cylinder, odd: the eigenvalue's {part} part", *values
+    gains = sorted([*even.entry("mean-flow")["gains"], *odd.entry("mean-flow")["gains"]])[::-1]
+    for index, pair in enumerate(zip(whole.entry("mean-flow")["gains"], gains, strict=False), 1):
+        yield f"half a cylinder, even and odd: gain {index}", *pair
+
+
+def in_a_box(flow, left, bottom, top, **parameters):
+    return {
+        "flow": {"mach": 0} | flow,
+        "mesh": {"file": str(BOX), "parameters": parameters},
+        "elements": {"degree": 4},
+        "boundaries": {"left": left, "bottom": bottom, "top": top},
+    }
+
+
+def orszag(run):
+    flow = {"geometry": "planar", "reynolds": 1e4}
+    shape = {"length": 2 * np.pi, "low": -1, "along": 10, "across": 30, "crowding": 6}
+    settings = {"force.value": [2e-4, 0], "elements.grad_div": 0}
+    settings["analysis"] = {"kinds": ["eigenvalues"], "shifts": [0.24], "eigenvalues": 1}
+    mode = run(in_a_box(flow, PERIODIC, WALL, WALL, **shape), settings).eigenvalues[0]
+    yield "plane Poiseuille flow: phase speed", 0.23752649, abs(mode["imag"])
+    yield "plane Poiseuille flow: growth rate", 0.00373967, mode["real"]
+
+
+def womersley(run):
+    """A pressure gradient −cos t in a pipe, at Womersley number 10."""
+    left = {"type": "pressure", "pressure": "cos(omega*t)"}
+    case = in_a_box({"reynolds": 100}, left, {"type": "axis"}, WALL, across=12)
+    settings = {"boundaries.right.type": "pressure", "inflow.omega": 1, "base_flow.harmonics": 2}
+    grid = run(case, settings | {"analysis.kinds": []}).base_flow()
+    speed = 2 * (grid["harmonic1_velocity_real"] + 1j * grid["harmonic1_velocity_imag"])[:, 0]
+    exact = -1j * (1 - jv(0, 10 * 1j**1.5 * grid.points[:, 1]) / jv(0, 10 * 1j**1.5))
+    yield "Womersley flow: 1 + the largest error of the speed", 1, 1 + abs(speed - exact).max()
+
+
+def taylor_couette(run):
+    """The inner cylinder turns, and has half the outer one's radius."""
+    inner, shape = (
+        WALL | {"velocity": [0, 0, 1]},
+        {"length": 2 * np.pi / 3.162, "low": 1, "high": 2},
+    )
+    case = in_a_box({"swirl": True}, PERIODIC, inner, WALL, along=6, across=6, **shape)
+    analysis = {"kinds": ["eigenvalues"], "eigenvalues": 2, "probes": [[1, 1.5]]}
+    results = run(case, over_reynolds(68, 68.4) | {"analysis": analysis})
+    (probe,) = results.points[0].summary["base_flow"]["probes"]
+    yield "Couette flow: the swirl in mid-gap", (4 / 1.5 - 1.5) / 3, probe["velocity"][2]
+    yield "Taylor vortices: Re at onset", 68.19, onset(results)[0]
+
+
+def vortex(run):
+    for m, shift in ((-1, 1), (-2, 2.1)):
+        settings = over_reynolds(69, 75) | {"analysis.wavenumber": m, "analysis.shifts": [shift]}
+        yield f"vortex, m = {m}: Re at onset", 71.95, onset(run("vortex", settings))[0]
+
+
 def mathieu(_):
     coefficients = [np.array([[0, 1], [-1, -0.1]]), np.array([[0, 0], [0.2, 0]])]
     exponents = fm.floquet(fm.from_matrices(omega=2, coefficients=coefficients), 6).values
@@ -98,13 +187,16 @@ CHECKS = {
     for check in (
         *(cylinder_onset, cylinder_wake, channel_steady, channel_shedding),
         *(sphere_steady, sphere_oscillating, mathieu, jet_pairing),
+        *(mode_a, half_cylinder, orszag, womersley, taylor_couette, vortex),
     )
 }
 
 
 def rows_of(name, out, size=1.0):
+    numbers = itertools.count(1)
+
     def run(case, settings):
-        folder = Path(out) / f"{name}_{size:g}"
+        folder = Path(out) / f"{name}_{size:g}" / str(next(numbers))
         return fm.run(case, folder, settings | {"mesh.size": size}, report=False)
 
     return list(CHECKS[name](run))
@@ -124,4 +216,4 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.rank == 0:
         print("| quantity | reference | ours | difference |\n|---|---|---|---|")
         for quantity, reference, ours in rows:
-            print(f"| {quantity} | {reference} | {ours:.9g} | {ours / reference - 1:+.2%} |")
+            print(f"| {quantity} | {reference:.9g} | {ours:.9g} | {ours / reference - 1:+.2e} |")

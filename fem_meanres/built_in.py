@@ -6,7 +6,7 @@ from pathlib import Path
 from fem_meanres.errors import InputError
 
 _CASES = Path(__file__).parent / "cases"
-MESHES = ("jet", "cylinder", "channel", "sphere", "pinball")
+MESHES = ("jet", "cylinder", "channel", "sphere", "pinball", "vortex")
 
 
 def built_in_names() -> list[str]:

@@ -4,6 +4,7 @@
 DefineConstant[
   size = {1, Name "Parameters/Factor on all cell sizes"},
   quadrilaterals = {0, Choices {0, 1}, Name "Parameters/Quadrilaterals"},
+  half = {0, Choices {0, 1}, Name "Parameters/Only the upper half"},
   upstream = {40, Name "Parameters/Distance to the inlet"},
   downstream = {80, Name "Parameters/Distance to the outflow"},
   half_width = {40, Name "Parameters/Distance to the sides"}
@@ -68,9 +69,19 @@ Mesh.ElementOrder = 2;
 Mesh.RecombineAll = quadrilaterals;
 Mesh.RecombinationAlgorithm = 3;  // leaves no triangles
 
-Physical Curve("inlet", 1) = {18, 28};
-Physical Curve("sides", 2) = {17, 27};
-Physical Curve("outflow", 3) = {16, 26};
-Physical Curve("cylinder", 4) = {11, 12, 21, 22};
-Physical Surface("region", 5) = {11, 21};
-Physical Surface("outer", 6) = {12, 22};
+Physical Curve("inlet", 1) = {18};
+Physical Curve("sides", 2) = {17};
+Physical Curve("outflow", 3) = {16};
+Physical Curve("cylinder", 4) = {11, 12};
+Physical Surface("region", 5) = {11};
+Physical Surface("outer", 6) = {12};
+If (half)
+  Physical Curve("centre", 7) = {1:4};
+Else
+  Physical Curve("inlet", 1) += {28};
+  Physical Curve("sides", 2) += {27};
+  Physical Curve("outflow", 3) += {26};
+  Physical Curve("cylinder", 4) += {21, 22};
+  Physical Surface("region", 5) += {21};
+  Physical Surface("outer", 6) += {22};
+EndIf

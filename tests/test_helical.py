@@ -133,7 +133,10 @@ def test_a_sideways_shift_of_the_flow_shifts_its_residual(tested):
     case = case_on(rectangle(32, 32), inlet(1, 0), OUTFLOW, AXIS, WALL, mach=0.5, reynolds=3)
     system = system_of(case, {"flow.geometry": "axisymmetric", "analysis.wavenumber": 1})
     plain = system.discretisation
-    helical, q = Discretisation(system.data, plain, 1), interpolated(plain, flow)
+    helical, q = (
+        Discretisation(system.data, plain, plain.layout.helical(1)),
+        interpolated(plain, flow),
+    )
     v = interpolated(helical, lambda z, r: np.multiply.outer(tested, bump(z, r)))
     linearised = v @ system.perturbations().jacobian(q, 0) @ interpolated(helical, shift)
     expected = -system.reaction(q, 0) @ interpolated(plain, shifted_test)

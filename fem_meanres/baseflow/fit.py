@@ -22,8 +22,7 @@ def check_fit(system: System, flow: BaseFlow) -> None:
             f"Give a system and then its base flow, not a {type(system).__name__} and a "
             f"{type(flow).__name__}. `steady_state` and `harmonic_balance` return such flows."
         )
-    # Perturbations of other symmetries have a space of their own, and name their `flow`'s system.
-    solved = getattr(system, "flow", system)
+    solved = system.flow or system
     flow.check_on(solved.space)
     if flow.omega and system.omega:
         cycles = system.omega / flow.omega  # a subharmonic flow lasts several periods of the drive

@@ -63,7 +63,9 @@ class SemiImplicit:
         pencil, single = SteadyPencil(system.space, system.mass, jacobian), not system.small
         self._factors = LU(self._comm, pencil.rows(_DIFFERENCE[0] / dt), single and not precise)
         self._times_mass = multiplier(self._comm, system.mass)
-        self._terms = multiplier(self._comm, abs(pencil.jacobian))(abs(about)[:, None], False)
+        self._is_complex = np.iscomplexobj(jacobian) or np.iscomplexobj(system.mass)
+        sizes = np.zeros(system.space.local_size) if system.flow else abs(about)
+        self._terms = multiplier(self._comm, abs(jacobian))(sizes[:, None], False)
 
     def march(self, past: Past, residuals: Residuals | None = None) -> Iterator[Past]:
         """Yield one step after another. If they go unstable, raise with a step that does not.
@@ -78,6 +80,16 @@ class SemiImplicit:
                 yield now
         except _UnstableError as trouble:
             raise ConvergenceError(self._advice(recent[0], trouble)) from None
+
+    def march_linear(self, past: Past, residuals: Residuals) -> Iterator[Past]:
+        """Likewise for perturbations of another symmetry than the flow's, which may be complex."""
+        try:
+            yield from self._watched(past, residuals)
+        except _UnstableError as trouble:
+            raise ConvergenceError(
+                f"The time step {self.dt:.4g} is too long for these perturbations: they are "
+                f"unstable by t = {trouble.t:.4g}. Try half of it."
+            ) from None
 
     def _watched(self, past: Past, residuals: Residuals) -> Iterator[Past]:
         """Raise after a whole spell of rough steps, unless their corrections are fading."""
@@ -125,7 +137,9 @@ class SemiImplicit:
         return np.column_stack([self.system.residual(member, t) for member in states.T])
 
     def _solve(self, b: NDArray) -> NDArray:
-        """The matrix is real and PETSc complex, so two members share each column."""
+        """If the matrix is real, two members share each of PETSc's complex columns."""
+        if self._is_complex:
+            return self._factors.solve(b)
         sizes = norms(self._comm, b)  # lest the round-off of one drown the other
         sizes[~(sizes > 0)] = 1
         padded = np.zeros((len(b), b.shape[1] + b.shape[1] % 2))

@@ -84,7 +84,7 @@ class Offer:
     devices: bool = True
     """Whether it has actuators and sensors."""
     swirl: bool = False
-    """Whether its perturbations have swirl, which the base flow's own lack."""
+    """Whether its perturbations have a wavenumber, or a velocity that the base flow lacks."""
     time_step: float | None = None
     """That of a statistical flow, whose mean response is averaged over an ensemble."""
     jacobian: bool = True
@@ -105,7 +105,9 @@ class Analysis(Section):
     harmonics: Annotated[int | Literal["auto"], BeforeValidator(_number_or_auto)] = "auto"
     modes: Annotated[int, Field(ge=1, le=500)] = 1
     norm: Annotated[Literal["volume", "area", "chu"], Word] = "volume"
-    wavenumber: Annotated[int, Field(ge=0, le=1000)] = 0
+    wavenumber: Annotated[int, Field(ge=-1000, le=1000)] = 0
+    spanwise: NonNegative = 0.0
+    parity: Annotated[Literal["even", "odd"], Word] = "even"
     discount: NonNegative = 0.0
     remove_phase_mode: bool = False
     method: Annotated[Literal["hill", "marching"], Word] = "hill"
@@ -128,6 +130,16 @@ class Analysis(Section):
     def entries(self) -> list["Kind"]:
         """The kinds that are asked for, in the order in which they work."""
         return sorted((KINDS[name] for name in self.kinds), key=lambda kind: kind.order)
+
+    @property
+    def wave(self) -> float:
+        """The perturbations' wavenumber out of the plane: m, or β."""
+        return self.wavenumber or self.spanwise
+
+    @property
+    def keeps_symmetry(self) -> bool:
+        """Whether the perturbations have all the symmetries of the base flow."""
+        return not self.wave and self.parity == "even"
 
     @property
     def periodic_kinds(self) -> list[str]:
@@ -218,8 +230,9 @@ class Analysis(Section):
                 f"analysis.omegas, or {fix}",
             ),
             (
-                self.remove_phase_mode and self.wavenumber != 0,
-                "analysis.remove_phase_mode: only wavenumber 0 has a phase mode. Remove the key",
+                self.remove_phase_mode and not self.keeps_symmetry,
+                "analysis.remove_phase_mode: only wavenumber 0 has a phase mode, and it is even. "
+                "Remove the key",
             ),
             (
                 self.remove_phase_mode and not offer.phase_mode,
@@ -265,10 +278,9 @@ class Analysis(Section):
                 "them, or give the range a `count`",
             ),
             (
-                bool(averaged) and offer.swirl,
-                f"analysis.kinds: {averaged} of a statistical flow come from marching the flow "
-                "itself, which has no room for perturbations of another symmetry. Ask for "
-                '"mean-flow" or "eigenvalues"',
+                bool(averaged and self.amplitude) and (offer.swirl or not self.keeps_symmetry),
+                "analysis.amplitude: perturbations of another symmetry than the flow's are marched "
+                "as linear ones, which have none. Remove the key",
             ),
             (
                 shortest < SHORTEST_WINDOW * dt,

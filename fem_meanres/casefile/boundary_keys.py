@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BeforeValidator, SerializeAsAny, ValidationError, model_validator
 
 from fem_meanres.built_in import suggestion
-from fem_meanres.casefile.values import Expression, Section, as_formula, as_word
+from fem_meanres.casefile.values import Expression, Section, as_formula, as_word, swirl_rule
 from fem_meanres.registry import BOUNDARY_TYPES
 
 _UNCLAIMED = "refused, unless a type declares the key again"
@@ -14,9 +14,9 @@ _UNCLAIMED = "refused, unless a type declares the key again"
 def _as_velocity(value: Any) -> str | list[str]:
     if as_word(value) == "jet":
         return "jet"
-    if isinstance(value, list | tuple) and len(value) == 2:
+    if isinstance(value, list | tuple) and len(value) in (2, 3):
         return [as_formula(component) for component in value]
-    raise ValueError('must be two formulas, such as ["4*y*(1 - y)", 0], or "jet"')
+    raise ValueError('must be two formulas, such as ["4*y*(1 - y)", 0], three with swirl, or "jet"')
 
 
 def _as_type(value: Any) -> str:
@@ -81,4 +81,15 @@ Boundary = Annotated[BoundaryKeys, BeforeValidator(_checked_by_its_type), Serial
 
 def boundary_rules(case: Any) -> list[tuple[bool, str]]:
     """Return the rules of all of a case's boundaries."""
-    return [rule for keys in case.boundaries.values() for rule in keys.rules(case)]
+    mirrors = [keys for keys in case.boundaries.values() if BOUNDARY_TYPES[keys.type].is_mirror]
+    return [
+        *(rule for keys in case.boundaries.values() for rule in keys.rules(case)),
+        *(
+            swirl_rule(f"boundaries.{name}.velocity", keys.velocity, case.flow.swirl)
+            for name, keys in case.boundaries.items()
+        ),
+        (
+            case.analysis.parity == "odd" and not mirrors,
+            'analysis.parity = "odd" needs a boundary of type "symmetry"',
+        ),
+    ]

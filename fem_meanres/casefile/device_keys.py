@@ -10,6 +10,7 @@ from fem_meanres.casefile.values import (
     Distinct,
     Expression,
     Listed,
+    Name,
     Point,
     Region,
     Section,
@@ -18,29 +19,24 @@ from fem_meanres.casefile.values import (
 )
 
 FIELDS = ("velocity_x", "velocity_y", "momentum_x", "momentum_y", "pressure", "vorticity")
+SWIRL_FIELDS = ("velocity_theta", "momentum_theta")
 THERMAL_FIELDS = ("density", "temperature")
 LOADS = ("force_x", "force_y", "moment", "shear")
-
-
-def _as_name(value: Any) -> Any:
-    return str(value).strip() if type(value) in (str, int) else value
 
 
 def _as_quantity(value: Any) -> str:
     name, _, direction = str(as_word(value)).partition("-")
     quantity = f"{name}_{AXIS_ALIASES.get(direction, direction)}".rstrip("_")
-    if quantity not in (known := [*FIELDS, *THERMAL_FIELDS, *LOADS]):
+    if quantity not in (known := [*FIELDS, *SWIRL_FIELDS, *THERMAL_FIELDS, *LOADS]):
         raise ValueError(
             f"must be one of {', '.join(known)}.{suggestion(quantity, known)}".rstrip(".")
         )
     return quantity
 
 
-Boundaries = Annotated[
-    list[Annotated[str, BeforeValidator(_as_name)]], Listed, Distinct, Field(min_length=1)
-]
+Boundaries = Annotated[list[Name], Listed, Distinct, Field(min_length=1)]
 Shape = Annotated[Expression, AfterValidator(fixed_in_time)]
-VectorShape = Annotated[list[Shape], Listed, Field(min_length=2, max_length=2)]
+VectorShape = Annotated[list[Shape], Listed, Field(min_length=2, max_length=3)]
 
 
 class Actuator(Section):

@@ -14,6 +14,7 @@ from fem_meanres.built_in import MESHES, built_in_text, suggestion
 from fem_meanres.built_in import built_in_names as built_in_names
 from fem_meanres.casefile.analysis_keys import Analysis, analysis_model
 from fem_meanres.casefile.schema import CASE_VERSION, Case
+from fem_meanres.casefile.values import WAVE_KEYS
 from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.text import read_text
@@ -55,11 +56,28 @@ def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
         )
     mesh = table.get("mesh", {})
     on_jet = isinstance(mesh, dict) and mesh.get("file", "jet") == "jet"
+    table = _with_wavenumbers_swept(table)
     analysis_model()  # a fault in a plugin's keys is not to be told as one of the case
     case = checked(Case, _merged(_JET if on_jet else {"analysis": {}}, table))
     if case.sweep is not None:
         sweep_points(case)
     return case
+
+
+def _with_wavenumbers_swept(table: dict[str, Any]) -> dict[str, Any]:
+    """A list of wavenumbers stands for a sweep over them."""
+    analysis = table.get("analysis")
+    for key in WAVE_KEYS if isinstance(analysis, dict) else ():
+        if not isinstance(values := table["analysis"].get(key), list | tuple | range):
+            continue
+        if not values or table.get("sweep") is not None:
+            raise InputError(
+                f"analysis.{key}: a list is a sweep, so it needs a value or more, and no [sweep]."
+            )
+        table["analysis"][key] = values[0]
+        if len(values) > 1:
+            table["sweep"] = {"key": f"analysis.{key}", "values": list(values)}
+    return table
 
 
 def sweep_points(case: Case) -> list[Case]:

@@ -7,11 +7,11 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, mod
 
 from fem_meanres.casefile.analysis_keys import Analysis, Offer, analysis_model
 from fem_meanres.casefile.boundary_keys import Boundary, boundary_rules
-from fem_meanres.casefile.device_keys import Actuator, Boundaries, Sensor
+from fem_meanres.casefile.device_keys import SWIRL_FIELDS, Actuator, Boundaries, Sensor
 from fem_meanres.casefile.values import (
+    AXIS_ALIASES,
     FEWEST_STEPS,
     Component,
-    Expression,
     Harmonics,
     Listed,
     NonNegative,
@@ -20,9 +20,11 @@ from fem_meanres.casefile.values import (
     Region,
     Section,
     Steps,
+    Vector,
     Word,
     as_formula_or_name,
     is_formula,
+    swirl_rule,
 )
 from fem_meanres.registry import SOLVERS
 
@@ -39,11 +41,15 @@ def _filled[T: Section](section: T, **defaults: float) -> T:
 
 class Flow(Section):
     geometry: Annotated[Literal["axisymmetric", "planar"], Word] = "axisymmetric"
+    swirl: bool = False
     reynolds: Positive = 1000.0
     mach: NonNegative = 0.1
     prandtl: Positive = 1.0
     gamma: Annotated[Number, Field(gt=1)] = 1.4
     temperature_ratio: Positive = 1.0
+    viscosity: Annotated[Literal["constant", "sutherland", "power"], Word] = "constant"
+    sutherland_temperature: NonNegative = 0.383  # air's 110.4 K, over 288.15 K
+    viscosity_exponent: Number = 0.7
     eddy_viscosity: Annotated[str, BeforeValidator(as_formula_or_name)] | None = None
 
     @property
@@ -81,7 +87,7 @@ class Inflow(Section):
 
 
 class Force(Section):
-    value: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
+    value: Vector | None = None
 
 
 class Sponge(Section):
@@ -93,6 +99,11 @@ class Sponge(Section):
 class Port(Section):
     region: Region | None = None
     components: Annotated[list[Component], Listed, Field(min_length=1)] | None = None
+
+    @property
+    def chosen(self) -> set[str] | None:
+        """The components by their own names, of which a spanwise velocity's is "theta" too."""
+        return {AXIS_ALIASES.get(name, name) for name in self.components or ()} or None
 
 
 class Input(Port):
@@ -186,13 +197,13 @@ class Case(Section):
 
     @property
     def perturbations_swirl(self) -> bool:
-        """Whether perturbations have u_θ, as helical ones must and axisymmetric ones may."""
-        components = (*(self.input.components or ()), *(self.output.components or ()))
-        return self.analysis.wavenumber != 0 or "theta" in components
+        """Whether they need unknowns of their own: for a wave, or for a velocity that it lacks."""
+        is_asked = any("theta" in (port.chosen or ()) for port in (self.input, self.output))
+        return bool(self.analysis.wave) or (is_asked and not self.flow.swirl)
 
     @property
     def offer(self) -> Offer:
-        has_phase = self.base_flow.method == "self-sustained" and self.analysis.wavenumber == 0
+        has_phase = self.base_flow.method == "self-sustained" and self.analysis.keeps_symmetry
         return Offer(
             self.periodic,
             has_phase,
@@ -220,11 +231,22 @@ class Case(Section):
         return self.in_units(1.0, 1.0) if self.has_jet else self
 
     def _device_rules(self) -> list[tuple[bool, str]]:
-        on_boundary = self.input.boundary is not None
+        on_boundary, swirl = self.input.boundary is not None, self.flow.swirl
         return [
             *(
+                swirl_rule(f"actuators.{name}", actuator.velocity or actuator.force, swirl)
+                for name, actuator in self.actuators.items()
+            ),
+            *(
                 (
-                    self.axisymmetric and sensor.quantity in ("force_y", "moment"),
+                    sensor.quantity in SWIRL_FIELDS and not swirl,
+                    f'sensors.{name}: "{sensor.quantity}" needs flow.swirl = true',
+                )
+                for name, sensor in self.sensors.items()
+            ),
+            *(
+                (
+                    self.axisymmetric and sensor.quantity in ("force_y", *["moment"] * (not swirl)),
                     f'sensors.{name}: "{sensor.quantity}" is zero in an axisymmetric flow. Ask for '
                     '"force_z", or set flow.geometry = "planar"',
                 )
@@ -266,8 +288,8 @@ class Case(Section):
     def _rules(self) -> list[tuple[bool, str]]:
         analysis, method, omega = self.analysis, self.base_flow.method, self.inflow.omega
         components = {*(self.input.components or ()), *(self.output.components or ())}
-        swirls = "theta" in components and analysis.wavenumber == 0
-        ports = [set(port.components or ("x", "theta")) for port in (self.input, self.output)]
+        swirls = self.perturbations_swirl and not analysis.wave
+        ports = [port.chosen or {"x", "theta"} for port in (self.input, self.output)]
         return [
             (
                 self.flow.mach >= 1 and self.has_jet,
@@ -308,8 +330,24 @@ class Case(Section):
             ),
             (
                 analysis.wavenumber != 0 and not self.axisymmetric,
-                'analysis.wavenumber needs flow.geometry = "axisymmetric"',
+                'analysis.wavenumber needs flow.geometry = "axisymmetric". A planar flow has '
+                "analysis.spanwise",
             ),
+            (
+                bool(analysis.spanwise or "spanwise" in components) and self.axisymmetric,
+                'analysis.spanwise and the component "spanwise" need flow.geometry = "planar". An '
+                'axisymmetric flow has analysis.wavenumber and "theta"',
+            ),
+            (
+                analysis.wavenumber < 0 and not self.flow.swirl,
+                "analysis.wavenumber: must be greater than or equal to 0, since without flow.swirl "
+                "−m is the mirror image of m",
+            ),
+            (
+                self.flow.swirl and not self.axisymmetric,
+                'flow.swirl needs flow.geometry = "axisymmetric"',
+            ),
+            swirl_rule("force.value", self.force.value, self.flow.swirl),
             *boundary_rules(self),
             *self._device_rules(),
             (
@@ -319,7 +357,7 @@ class Case(Section):
             (
                 swirls and method == "self-sustained",
                 'components: with a self-sustained flow, "theta" needs an analysis.wavenumber '
-                "other than 0",
+                'other than 0, and "spanwise" an analysis.spanwise',
             ),
             (
                 swirls and {"theta"} in ports and not all("theta" in port for port in ports),

@@ -11,7 +11,8 @@ from fem_meanres.casefile.formulas import Formula, number
 MOST_HARMONICS, MOST_FREQUENCIES = 100, 10_000
 FEWEST_STEPS, USUAL_BUDGET = 256, 50_000  # time steps of a statistical flow
 SHORTEST_WINDOW, FEWEST_WINDOWS = 32, 8  # time steps in a window, and windows in an average
-AXIS_ALIASES = {"z": "x", "r": "y"}
+AXIS_ALIASES = {"z": "x", "r": "y", "spanwise": "theta"}
+WAVE_KEYS = ("wavenumber", "spanwise")
 FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")
 _NAME = re.compile(r"[^\W\d][\w .:-]*(\[.*\])?")  # as in nut, or Eddy Viscosity [Pa s]
 
@@ -69,6 +70,16 @@ def _as_region(value: Any) -> str | list[float]:
     raise ValueError("must be a group's name or number, or a box [x_min, x_max, y_min, y_max]")
 
 
+def _as_name(value: Any) -> Any:
+    return str(value).strip() if type(value) in (str, int) else value
+
+
+def swirl_rule(what: str, vector: Any, has_swirl: bool) -> tuple[bool, str]:
+    """Return whether a vector has a third entry that the flow lacks, and what to say then."""
+    is_long = isinstance(vector, list) and len(vector) == 3
+    return is_long and not has_swirl, f"{what} has three entries, which needs flow.swirl = true"
+
+
 def _distinct[T](items: list[T]) -> list[T]:
     return list(dict.fromkeys(items))
 
@@ -80,12 +91,14 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_as_number
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Expression = Annotated[str, BeforeValidator(as_formula)]
+Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
+Name = Annotated[str, BeforeValidator(_as_name)]
 Region = Annotated[str | list[float], BeforeValidator(_as_region)]
 Point = Annotated[list[Number], Listed, Field(min_length=2, max_length=2)]
 Frequencies = Annotated[list[Number], Listed, Field(max_length=MOST_FREQUENCIES), Distinct]
 Harmonics = Annotated[int, Field(ge=0, le=MOST_HARMONICS)]
 Steps = Annotated[int, Field(ge=8, le=1_000_000)]
-Component = Annotated[Literal["x", "y", "z", "r", "theta", "pressure", "density"], Word]
+Component = Annotated[Literal["x", "y", "z", "r", "theta", "spanwise", "pressure", "density"], Word]
 
 
 class Section(BaseModel):

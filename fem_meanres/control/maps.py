@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.equations.flow_system import FlowSystem, HelicalPerturbations
+from fem_meanres.equations.flow_forms import FlowForms
 from fem_meanres.systems.fields import NodalFields
 from fem_meanres.systems.forms import FormSystem
 
@@ -11,7 +11,7 @@ from fem_meanres.systems.forms import FormSystem
 class Maps:
     def __init__(self, system: FormSystem, mean: NDArray) -> None:
         self._system, self._mean, self._fields = system, mean, NodalFields(system)
-        is_flow = isinstance(system, FlowSystem | HelicalPerturbations)
+        is_flow = isinstance(system, FlowForms)
         self._name = "momentum" if is_flow else next(iter(system.fields))
 
     def of_state(self, x: NDArray) -> NDArray:

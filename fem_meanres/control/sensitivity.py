@@ -139,4 +139,6 @@ class Sensitivities:
         system, perturbations = self._system, self._perturbations
         if not (isinstance(system, FormSystem) and isinstance(perturbations, FormSystem)):
             return None
-        return [FormGradient(form, system.state) for form in perturbations.norm_forms()]
+        return [
+            FormGradient(form, system.state, perturbations) for form in perturbations.norm_forms()
+        ]

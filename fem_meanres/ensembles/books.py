@@ -33,6 +33,8 @@ class Goal:
     """In time steps, as is a `window` that is fixed."""
     window: int | None
     amplitude: float | None
+    is_finite: bool
+    """Whether the forcing is, and not just large enough to stand clear of round-off."""
     modes: int
     seed: int
 
@@ -71,6 +73,7 @@ class Books:
     dimension: int
     output: Rows
     output_weight: Rows
+    units: NDArray
     amplitudes: NDArray
     steps: int = 0
     marched: int = 0
@@ -80,7 +83,7 @@ class Books:
     doubled: Batches = field(default_factory=Batches)
 
     def __post_init__(self) -> None:
-        self.is_finite = needs_finite_amplitude(self.statistics, self.s, self.goal.amplitude)
+        self.is_finite = self.goal.is_finite
         self._ceiling = _MOST_GROWTH * self.amplitudes
         self.steps = self.goal.window or self._first_window()
 
@@ -132,7 +135,7 @@ class Books:
         elif self.is_finite or self.windows:
             self.batches.add(responses, readings)
         if not self.is_finite:
-            reach = (abs(states[0]) / self.statistics.units[:, None, None]).max(axis=0) + 1e-300
+            reach = (abs(states[0]) / self.units[:, None, None]).max(axis=0) + 1e-300
             self.furthest = max(self.furthest, (reach * self.amplitudes).max()) * bool(self.windows)
             self.amplitudes = np.minimum(LINEAR / reach, self._ceiling)
         self.windows += 1

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import whole_matrix
 from fem_meanres.baseflow.flow import BaseFlow
-from fem_meanres.baseflow.marcher import after, marcher_of
+from fem_meanres.baseflow.marcher import after
 from fem_meanres.baseflow.semi_implicit import Past
 from fem_meanres.ensembles.books import (
     FINITE,
@@ -20,8 +20,8 @@ from fem_meanres.ensembles.books import (
     Books,
     Goal,
     Order,
-    needs_finite_amplitude,
 )
+from fem_meanres.ensembles.copies import copies_of
 from fem_meanres.ensembles.experiment import Answers, Experiment, Tones
 from fem_meanres.errors import InputError
 from fem_meanres.linear.linearisation import Linearisation
@@ -62,7 +62,7 @@ class Ensemble:
     ) -> None:
         system, flow = about
         assert flow.statistics is not None
-        self._world, self._space, self._statistics = world, system.space, flow.statistics
+        self._world, self._space, self._statistics = world, flow.space, flow.statistics
         self._lin, self._s, self._dimension = lin, s, basis.shape[2]
         self._names = ["a mean-flow mode"] * self._dimension + (
             devices.actuators if devices else []
@@ -75,9 +75,10 @@ class Ensemble:
             pushes[:, :, self._dimension :] = devices.derivatives(flow.mean, 0.0).input[:, None]
         leaders = sorted(set(world.allgather(lin.comm.bcast(world.rank))))
         share = slice(leaders.index(lin.comm.bcast(world.rank)), None, len(leaders))
-        dt = flow.statistics.time_step
-        marcher = marcher_of(system, flow.mean, dt, devices)
-        self._experiment = Experiment(marcher, dt, lin.comm, pushes, devices, share)
+        self._experiment = Experiment(copies_of(system, flow, devices), pushes, share)
+        self._is_linear, self._units = system.flow is not None, flow.statistics.units
+        if self._is_linear:  # any size will do
+            self._units = np.ones(system.space.size)
 
     def run(self, goal: Goal, saved: Saved | None, save: Save) -> Findings:
         """Go on from what was `saved`. The world's first rank alone has that, and calls `save`."""
@@ -89,7 +90,9 @@ class Ensemble:
         lin = self._lin
         output = whole_matrix(lin.output, lin.outputs, lin.states)
         weight = whole_matrix(lin.output_weight, lin.outputs, lin.outputs)
-        books = Books(statistics, goal, self._s, self._dimension, output, weight, amplitudes)
+        books = Books(
+            statistics, goal, self._s, self._dimension, output, weight, self._units, amplitudes
+        )
         if saved:
             books.restore(*saved)
 
@@ -108,7 +111,7 @@ class Ensemble:
             order = on_root(world, books.order)
             answers, states, t = self._window(self._past(states, t), order)
             on_root(world, partial(books.enter, order, answers))
-        return on_root(world, partial(_findings, books, outcome))
+        return on_root(world, partial(_findings, books, outcome, self._is_linear))
 
     def _past(self, states: NDArray, t: float) -> Past:
         return Past(tuple(self._space.take(q)[:, None] for q in states), t)
@@ -117,12 +120,12 @@ class Ensemble:
         """Return the whole answers, on the world's first rank, and where the flow has got to."""
         world, gather = self._world, self._space.gather
         with in_step(world):
-            past = after(self._experiment.marcher, past, order.gap)
+            past = after(self._experiment.copies.marcher, past, order.gap)
             past, own = self._experiment.answers(
                 past, order.tones, order.steps, self._statistics.pace
             )
         is_leader = self._space.comm.rank == 0
-        parts = gather(own.states.swapaxes(0, 1)).swapaxes(0, 1), own.readings
+        parts = self._lin.states.gather(own.states.swapaxes(0, 1)).swapaxes(0, 1), own.readings
         sums = [np.ascontiguousarray(part * is_leader) for part in parts]
         for total in sums:
             world.Allreduce(MPI.IN_PLACE, total)
@@ -146,7 +149,7 @@ class Ensemble:
                 f"Forcing by {self._names[moved.argmin()]} does not move the flow. Check its "
                 "shape, and that a stepper applies its `force`."
             )
-        if needs_finite_amplitude(statistics, self._s, goal.amplitude):
+        if goal.is_finite:
             pace = statistics.pace or abs(self._s.imag).max() or np.inf
             steps = max(_BRIEF, round(1 / (pace * statistics.time_step)))
             sizes *= (goal.amplitude or FINITE) / self._moved(past, sizes, steps)
@@ -157,7 +160,7 @@ class Ensemble:
         amplitudes, combs = np.exp(2j * np.pi * turns) * sizes, np.zeros(len(self._s), int)
         tones = Tones(1j * self._s.imag, amplitudes, combs, 2)
         with in_step(self._world):
-            units = self._space.take(self._statistics.units)
+            units = self._lin.states.take(self._units)
             own = self._experiment.departures(past, tones, steps, units)
         return np.max(self._world.allgather(own), axis=0)
 
@@ -171,7 +174,7 @@ def _progress(books: Books, worst: float) -> str:
     )
 
 
-def _findings(books: Books, outcome: str) -> Findings:
+def _findings(books: Books, outcome: str, is_linear: bool) -> Findings:
     dt = books.statistics.time_step
     facts = {
         "outcome": outcome,
@@ -181,4 +184,5 @@ def _findings(books: Books, outcome: str) -> Findings:
         "members": books.tones().members().shape[1],
         "amplitude": books.goal.amplitude or FINITE if books.is_finite else None,
     }
-    return Findings(books.averages(), facts, None if books.is_finite else books.furthest**2)
+    nonlinearity = 0.0 if is_linear else None if books.is_finite else books.furthest**2
+    return Findings(books.averages(), facts, nonlinearity)

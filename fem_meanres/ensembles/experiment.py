@@ -6,22 +6,19 @@ is averaged under a Hann window, over the second half of the time and over the m
 """
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_meanres.baseflow.marcher import Marcher, Push
+from fem_meanres.baseflow.marcher import Push
 from fem_meanres.baseflow.semi_implicit import Past
-from fem_meanres.systems.devices import Devices
+from fem_meanres.ensembles.copies import Copies
 
 _RAMP = 1 / 16  # of the window, over which the forcing is switched on
 _FEWEST_SAMPLES = 32  # in a window
 _SPANS = (0.5, 1.0), (0.25, 0.75)  # of the window: the average, and an earlier one to check it by
-_BDF2 = 1.5, -2, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +50,19 @@ class Answers(NamedTuple):
 class Experiment:
     """What one group of ranks marches: the unforced flow, and its `share` of the members."""
 
-    marcher: Marcher
-    dt: float
-    comm: MPI.Comm
+    copies: Copies
     pushes: NDArray
-    """What a unit amplitude adds to r, by unknown, frequency and column."""
-    devices: Devices | None
-    """Its actuators are the last columns."""
+    """What a unit amplitude adds to r, by unknown, frequency and column. The actuators are last."""
     share: slice
 
     @property
+    def dt(self) -> float:
+        return self.copies.dt
+
+    @property
     def _actuators(self) -> slice:
-        return slice(
-            self.pushes.shape[2] - len(self.devices.actuators if self.devices else ()), None
-        )
+        devices = self.copies.devices
+        return slice(self.pushes.shape[2] - (len(devices.actuators) if devices else 0), None)
 
     def answers(self, past: Past, tones: Tones, steps: int, pace: float) -> tuple[Past, Answers]:
         """Return the unforced flow at the end, and this group's part of the sums.
@@ -79,34 +75,29 @@ class Experiment:
         combs, columns, quarters = tones.members()[:, self.share]
         mixing = np.zeros((len(combs), tones.combs.max() + 1, tones.amplitudes.shape[1]), complex)
         mixing[np.arange(len(combs)), combs, columns] = (-1j) ** quarters * 2 / tones.phases
-        sensors = len(self.devices.sensors) if self.devices else 0
+        sensors = len(self.copies.devices.sensors) if self.copies.devices else 0
         sums = np.zeros((len(_SPANS), len(self.pushes) + sensors, *tones.amplitudes.shape), complex)
 
         start, push = past.t, self._push(tones, past.t, steps)
-        for taper, now in zip(tapers, self._march(past, push, len(combs)), strict=False):
+        for taper, now in zip(tapers, self.copies.march(past, push, len(combs)), strict=False):
             if not taper.any():
                 continue
-            seen = np.vstack([now.states[0], self._readings(now, push, columns)])
-            mixed = np.tensordot(seen[:, 1:] - seen[:, :1], mixing, 1)[:, tones.combs]
-            mixed *= 1 / self._waves(tones, now.t - start, steps)[:, None]
+            changes = now.changes(columns >= self._actuators.start)
+            mixed = np.tensordot(changes, mixing, 1)[:, tones.combs]
+            mixed *= 1 / self._waves(tones, now.flow.t - start, steps)[:, None]
             for total, weight in zip(sums, taper, strict=True):
                 total += weight * mixed
         sums /= tones.amplitudes
-        unforced = Past(tuple(states[:, :1].copy() for states in now.states), now.t)
-        return unforced, Answers(*np.split(sums, [len(self.pushes)], axis=1))
+        return now.flow, Answers(*np.split(sums, [len(self.pushes)], axis=1))
 
     def departures(self, past: Past, tones: Tones, steps: int, units: NDArray) -> NDArray:
         """Return for each column how far this rank's unknowns stray at most, in their units."""
         columns, furthest = tones.members()[1, self.share], np.zeros(tones.amplitudes.shape[1])
-        members = self._march(past, self._push(tones, past.t, steps), len(columns))
-        for states in (now.states[0] for now in itertools.islice(members, steps)):
-            strays = abs(states[:, 1:] - states[:, :1]) / units[:, None]
+        members = self.copies.march(past, self._push(tones, past.t, steps), len(columns))
+        for now in itertools.islice(members, steps):
+            strays = abs(now.changes(np.zeros(len(columns), bool))[: len(units)]) / units[:, None]
             np.maximum.at(furthest, columns, strays.max(axis=0, initial=0))
         return furthest
-
-    def _march(self, past: Past, push: Push, members: int) -> Iterator[Past]:
-        copies = tuple(np.repeat(states, 1 + members, axis=1) for states in past.states)
-        return self.marcher.march(Past(copies, past.t), push)
 
     def _waves(self, tones: Tones, since: float, steps: int) -> NDArray:
         """Return exp(sτ), scaled to a size of 1 at the window's end."""
@@ -132,20 +123,6 @@ class Experiment:
             return forces, now[:, actuators].real.sum(axis=0)
 
         return push
-
-    def _readings(self, now: Past, push: Push, columns: NDArray) -> NDArray:
-        """Return a column for each member. Only those that an actuator forces are read."""
-        states, devices = now.states[0], self.devices
-        readings = np.zeros((len(devices.sensors) if devices else 0, states.shape[1]))
-        if devices is None:
-            return readings
-        rates, inputs = 0 * states, np.zeros((len(devices.actuators), states.shape[1]))
-        if not devices.are_additive:
-            rates, inputs = np.tensordot(_BDF2, now.states, 1) / self.dt, push(now.t)[1]
-        for j in [0, *(1 + np.flatnonzero(columns >= self._actuators.start))]:
-            reading = devices.readings(states[:, j], rates[:, j], now.t, inputs[:, j])
-            readings[:, slice(None) if j == 0 else j] = reading[:, None] if j == 0 else reading
-        return readings
 
 
 def _tapers(steps: int, stride: int) -> NDArray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_meanres.equations.prescribed import BoundaryValues, Formulas
+from fem_meanres.equations.prescribed import BoundaryValues, Formulas, as_vector
 from fem_meanres.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ class Actuator:
         self.kind = "velocity" if keys.velocity else "force" if keys.force else "heat"
         self.boundaries = moving_boundaries(setting, f"{self.key}.boundary", keys.boundary or [])
         points = [boundary.points for boundary in self.boundaries] or [setting.mesh.points]
-        texts = keys.velocity or keys.force or [str(keys.heat)]
+        vector = keys.velocity or keys.force
+        texts = as_vector(vector, setting.case) if vector else [str(keys.heat)]
         self.shape = Formulas(f"{self.key}.{self.kind}", texts, setting.case, np.vstack(points))
         if self.kind == "heat" and not setting.compressible:
             raise InputError(

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.equations.actuators import Actuator
+from fem_meanres.equations.components import IN_PLANE
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.navier_stokes import Numbers
@@ -17,6 +18,7 @@ from fem_meanres.equations.prescribed import BoundaryValues, drive_times
 from fem_meanres.equations.setting import Setting
 from fem_meanres.equations.slip_normal import curve_normals
 from fem_meanres.equations.sponge import sponge_ramp
+from fem_meanres.equations.viscosity import law_of
 from fem_meanres.mesh.domain import Domain
 from fem_meanres.systems.assembly import VectorAssembler
 
@@ -45,10 +47,11 @@ class Coefficients:
         self.mesh, flow = self.domain.mesh, case.flow
         numbers = flow.reynolds, flow.mach, flow.prandtl, flow.gamma, case.elements.grad_div
         self.numbers = Numbers(*map(self.constant, numbers))
+        self.viscosity_law = law_of(flow, self.constant)
         self.speed = self.constant(setting.scales.speed)
 
         self.nodal = fem.functionspace(self.mesh, ("Lagrange", case.elements.degree))
-        self.points = self.nodal.tabulate_dof_coordinates()[:, :2]
+        self.points = self.domain.coordinates_of(self.nodal)
         self.facets = {b.name: self.domain.facets(b.name) for b in setting.boundaries}
         self.nodes = {b.name: self.dofs_on(self.nodal, b) for b in setting.boundaries}
         self.corner_nodes = [self.dofs_at(self.nodal, c.vertex) for c in setting.corners]
@@ -70,7 +73,7 @@ class Coefficients:
         self.dS = ufl.Measure("dS", self.mesh, metadata=quadrature)
         self._ds = ufl.Measure("ds", self.mesh, metadata=quadrature)
 
-        self.expansion = self.constant(0)  # the uniform ∇·u of a closed domain
+        self.expansion = self.constant(0)  # the uniform ∇·m of a closed domain
         self._outflow = self._outflow_weights() if setting.closed else None
         period = 2 * np.pi / (case.inflow.omega or 1)
         self.times = [period * k / setting.drive_samples for k in range(setting.drive_samples)]
@@ -112,12 +115,15 @@ class Coefficients:
     def dofs_at(self, space: fem.FunctionSpace, vertex: int) -> NDArray[np.int32]:
         """Return a scalar space's unknown at a vertex of the mesh file, if this rank has it."""
         vertices = self._vertices()
-        return np.unique(space.dofmap.list[:, : vertices.shape[1]][vertices == vertex])
+        return np.unique(
+            space.dofmap.list[:, : vertices.shape[1]][vertices == self.domain.same_nodes[vertex]]
+        )
 
     def _vertices(self) -> NDArray:
         """The rows in the mesh file's points of each cell's vertices, which hold its first dofs."""
         data = self.setting.mesh
-        return data.cells[self.mesh.topology.original_cell_index, : data.cell_edges.shape[1]]
+        cells = data.cells[self.mesh.topology.original_cell_index, : data.cell_edges.shape[1]]
+        return self.domain.same_nodes[cells]
 
     def ds_on(self, *groups: Sequence[BoundaryValues]) -> list[ufl.Measure]:
         """Return a measure for each group of boundaries. Those of one call can share a form."""
@@ -133,6 +139,20 @@ class Coefficients:
             self._prescribe(t)
             self._means += np.array([f.x.array for f in self._prescribed]) / len(self.times)
         self.mean_temperature.x.array[:] = self._means[0]
+        self._net_force = self._unresisted_force()
+
+    def _unresisted_force(self) -> list[tuple[fem.Function, float]]:
+        """Return what the elements leave of the mean of a force that no wall balances."""
+        free = [j for j, name in enumerate(IN_PLANE) if name in self.setting.totals]
+        if not (free and self.setting.force):
+            return []
+        volumes, total = self._volumes(), self.mesh.comm.allreduce
+        means = self._means[1 + len(self.velocity) :, : len(volumes)]
+        return [(self.force[j], total(volumes @ means[j]) / total(volumes.sum())) for j in free]
+
+    def _volumes(self) -> NDArray:
+        r = Coordinates(self.mesh, self.setting.case.axisymmetric).weight
+        return VectorAssembler(ufl.TestFunction(self.nodal) * r * self.dx, np.float64)()
 
     def update(self, t: float) -> None:
         """Evaluate what is prescribed at time t, and add what the actuators do."""
@@ -141,12 +161,14 @@ class Coefficients:
         if swing != 1:
             for function, mean in zip(self._prescribed, self._means, strict=True):
                 function.x.array[:] = mean + swing * (function.x.array - mean)
+        for function, net in self._net_force:
+            function.x.array[:] -= net
         for u, shape in zip(self.inputs, self.shapes, strict=True):
             for function, values in zip(shape.functions, shape.values.T, strict=True):
                 function.x.array[shape.nodes] += u * values
         if self._outflow is not None:
-            pairs = zip(self._outflow, self.velocity, strict=True)
-            outflow = sum(weights @ u.x.array[: len(weights)] for weights, u in pairs)
+            momenta = (u.x.array / self.temperature.x.array for u in self.velocity)
+            outflow = sum(w @ m[: len(w)] for w, m in zip(self._outflow, momenta, strict=False))
             self.expansion.value = self.mesh.comm.allreduce(outflow)
 
     def _prescribe(self, t: float) -> None:
@@ -186,7 +208,7 @@ class Coefficients:
         """Return at each node the linear function that is 1 at these boundaries' vertices only."""
         outline, linear, nodal = self.setting.outline, self._linear, self.function(self.nodal)
         on_vertices = self.function(linear)
-        theirs = outline.vertices[outline.edges_of(boundaries)]
+        theirs = self.domain.same_nodes[outline.vertices[outline.edges_of(boundaries)]]
         on_vertices.x.array[linear.dofmap.list] = np.isin(self._vertices(), theirs)
         nodal.interpolate(on_vertices)
         return nodal.x.array.copy()
@@ -205,9 +227,8 @@ class Coefficients:
         r = Coordinates(self.mesh, self.setting.case.axisymmetric, 0).weight
         test, normal = ufl.TestFunction(self.nodal), ufl.FacetNormal(self.mesh)
         (ds,) = self.ds_on(holding)
-        forms = test * r * self.dx, *(test * n * r * ds for n in normal)
-        volumes, *weights = (VectorAssembler(form, np.float64)() for form in forms)
-        volume = self.mesh.comm.allreduce(volumes.sum())
+        weights = [VectorAssembler(test * n * r * ds, np.float64)() for n in normal]
+        volume = self.mesh.comm.allreduce(self._volumes().sum())
         return [weight / volume for weight in weights]
 
     def indicator(self, region: str | list[float] | None) -> fem.Function:
@@ -235,5 +256,6 @@ class Coefficients:
 
 
 def _assign(components: list[fem.Function], nodes: NDArray | slice, vectors: NDArray) -> None:
-    for function, values in zip(components, vectors.T, strict=True):
+    columns = np.broadcast_to(vectors, (len(vectors), len(components))).T
+    for function, values in zip(components, columns, strict=True):
         function.x.array[nodes] = values

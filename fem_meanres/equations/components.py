@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 IN_PLANE = ("x", "y")  # or z and r
-SWIRL = "theta"
+SWIRL = "theta"  # or the velocity along the span
 
 
 @dataclass(frozen=True)
@@ -14,17 +14,25 @@ class Components:
     scalars: tuple[str, ...]
     velocities: tuple[str, ...] = IN_PLANE
     """Each stands for a component of momentum."""
-    wavenumber: int = 0
+    wavenumber: float = 0
+    """Out of the plane: m, or β."""
+    odd: bool = False
+    """About every plane of symmetry."""
     perturbation: bool = False
 
     @classmethod
-    def of_flow(cls, compressible: bool) -> Self:
-        return cls(("pressure", "density") if compressible else ("pressure",))
+    def of_flow(cls, compressible: bool, swirl: bool = False) -> Self:
+        scalars = ("pressure", "density") if compressible else ("pressure",)
+        return cls(scalars, (*IN_PLANE, SWIRL) if swirl else IN_PLANE)
 
-    def helical(self, wavenumber: int) -> Self:
-        """Return the components of this flow's perturbations with swirl."""
+    def helical(self, wavenumber: float) -> Self:
+        """Return the components of this flow's perturbations with three velocities."""
         velocities = (*IN_PLANE, SWIRL)
         return replace(self, velocities=velocities, wavenumber=wavenumber, perturbation=True)
+
+    @property
+    def keeps_symmetry(self) -> bool:
+        return not (self.wavenumber or self.odd)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from fem_meanres.equations.outline import Outline
 from fem_meanres.equations.prescribed import BoundaryValues
@@ -30,7 +31,7 @@ class Corner:
 
     def velocity(self, t: float | NDArray) -> NDArray:
         parts = (b.velocity(self.point, t) @ matrix.T for b, matrix in self.velocities)
-        return sum(parts, np.zeros((1, 2)))
+        return sum(parts, np.zeros((1, 1)))  # a corner at rest has one column, for every component
 
     def temperature(self, t: float) -> float:
         return float(np.mean([b.temperature(self.point, t) for b in self.temperatures] or 1))
@@ -73,6 +74,7 @@ def _velocity_rule(vertex: int, point: NDArray, sides: list[Side]) -> list[Side]
     if abs(angle(normals[0], normals)).max() > _SHARP:
         inverse = np.linalg.pinv(normals)
         rule = [(b, np.outer(inverse[:, k], normal)) for k, (b, normal) in enumerate(driving)]
+        rule = _with_swirl(rule, sides)
         times = max((boundary.times for boundary, _ in driving), key=len)
         result = Corner(vertex, point, rule, []).velocity(times)
         if np.linalg.norm(result, axis=-1).max() <= _FASTEST * max(speeds):
@@ -80,4 +82,12 @@ def _velocity_rule(vertex: int, point: NDArray, sides: list[Side]) -> list[Side]
 
     # Along a smooth boundary: the mean, less what would cross an impermeable side.
     along = np.eye(2) - np.outer(closed[0], closed[0]) if closed else np.eye(2)
-    return [(boundary, along / len(driving)) for boundary, _ in driving]
+    return _with_swirl([(boundary, along / len(driving)) for boundary, _ in driving], sides)
+
+
+def _with_swirl(rule: list[Side], sides: list[Side]) -> list[Side]:
+    """Swirl crosses no side, so it is the mean; but none on the axis."""
+    if not sides[0][0].case.flow.swirl:
+        return rule
+    share = 0 if any(boundary.type.on_axis for boundary, _ in sides) else 1 / len(rule)
+    return [(boundary, block_diag(matrix, share)) for boundary, matrix in rule]

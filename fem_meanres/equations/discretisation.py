@@ -1,5 +1,7 @@
-"""The forms of a case on Taylor–Hood elements, for the flow or for perturbations with swirl."""
+"""The forms of a case on Taylor–Hood elements, for the flow or for its perturbations."""
 
+import copy
+from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
@@ -11,7 +13,6 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_meanres.casefile.schema import Port
-from fem_meanres.casefile.values import AXIS_ALIASES
 from fem_meanres.equations.coefficients import Coefficients
 from fem_meanres.equations.components import SWIRL, Components
 from fem_meanres.equations.coordinates import Coordinates, Expr
@@ -26,8 +27,8 @@ _SKEW = (np.e, 1)
 class Discretisation:
     """A state and its forms.
 
-    Given `about` and a wavenumber, the state is the amplitude of a perturbation of that flow,
-    with swirl, and the same forms are written for their sum.
+    Given `about` and a `layout`, the state is the amplitude of a perturbation of that flow, and the
+    same forms are written for their sum.
     """
 
     layout: Components
@@ -36,11 +37,16 @@ class Discretisation:
     test: Expr
 
     def __init__(
-        self, data: Coefficients, about: "Discretisation | None" = None, wavenumber: int = 0
+        self,
+        data: Coefficients,
+        about: "Discretisation | None" = None,
+        layout: Components | None = None,
     ) -> None:
         self.data, self.case = data, data.setting.case
-        self.coordinates = Coordinates(data.mesh, self.case.axisymmetric, wavenumber)
-        self.layout = data.setting.components if about is None else about.layout.helical(wavenumber)
+        self.layout = layout or data.setting.components
+        self.coordinates = Coordinates(
+            data.mesh, self.case.axisymmetric, self.layout.wavenumber, self.case.flow.swirl
+        )
         self.components, scalars = self.layout.names, self.layout.scalars
         degrees = [self.case.elements.degree - (name in scalars) for name in self.components]
         elements = [basix.ufl.element("Lagrange", data.mesh.basix_cell(), k) for k in degrees]
@@ -53,8 +59,16 @@ class Discretisation:
         if about is not None:
             base = about.unknowns(about.state)
             q = Unknowns(*(a + b for a, b in zip(base, q, strict=True) if a is not None))
-        self.equations = NavierStokes(q, data.numbers, self.coordinates, data.added_viscosity)
+        self.equations = NavierStokes(
+            q, data.numbers, self.coordinates, data.added_viscosity, data.viscosity_law
+        )
         self._trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+
+    def odd(self) -> "Discretisation":
+        """Return the same state and forms, with the unknowns held that odd perturbations lack."""
+        other = copy.copy(self)
+        other.layout = replace(self.layout, odd=True)
+        return other
 
     def amplitudes(self, function: Expr) -> Unknowns:
         """Split a function of the mixed space."""
@@ -134,7 +148,9 @@ class Discretisation:
         if "heat" in acting:
             integrand += equations.heating(data.heat, test)
         if data.setting.closed:
-            integrand += data.expansion * test.pressure
+            integrand += data.expansion * (
+                test.density if equations.compressible else test.pressure
+            )
         residual = integrand * r * data.dx
 
         terms = self._boundary_terms()
@@ -163,7 +179,7 @@ class Discretisation:
 
     def _names(self, port: Port) -> set[str]:
         default = self.components if self.case.analysis.norm == "chu" else self.layout.velocities
-        names = {AXIS_ALIASES.get(name, name) for name in port.components or default}
+        names = port.chosen or set(default)
         if names == {SWIRL} and SWIRL not in self.components:
             names = set(default)  # for the base flow, which has no swirl to measure
         return names
@@ -189,7 +205,7 @@ class Discretisation:
         for boundary in setting.boundaries:
             fixed = boundary.type.fixed(boundary, self.layout)
             dofs += [data.dofs_on(self.sub(name), boundary) for name in fixed]
-        if setting.closed and self.coordinates.wavenumber == 0:
+        if setting.closed and self.layout.keeps_symmetry and not setting.compressible:
             # Nothing else sets the level of the pressure, so it is 0 at the lower left.
             outline = setting.outline
             vertex = outline.vertices.flat[(outline.ends @ _SKEW).argmin()]

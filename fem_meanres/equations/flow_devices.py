@@ -17,13 +17,13 @@ from fem_meanres.errors import InputError
 from fem_meanres.systems.devices import Derivatives, Devices
 
 if TYPE_CHECKING:
-    from fem_meanres.equations.flow_system import FlowSystem
+    from fem_meanres.equations.flow_forms import FlowForms
 
 _NUDGE = 1e-3  # of the flow's own scale; it matters only to a plugin's term that is not linear in u
 
 
 class FlowDevices(Devices):
-    def __init__(self, system: FlowSystem) -> None:
+    def __init__(self, system: FlowForms) -> None:
         self._system, self._comm = system, system.space.comm
         self.actuators, self.sensors = list(system.case.actuators), list(system.case.sensors)
         self._sensors = [Sensor(name, system.discretisation) for name in self.sensors]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +10,9 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.matrices import Rows, identity_rows
 from fem_meanres.equations.coefficients import MEAN_DRIVE, Coefficients
 from fem_meanres.equations.discretisation import Discretisation
-from fem_meanres.equations.flow_devices import FlowDevices
+from fem_meanres.equations.flow_forms import FlowForms
 from fem_meanres.equations.forces import WallForces
 from fem_meanres.equations.setting import Setting
 from fem_meanres.systems.assembly import set_values
@@ -22,34 +22,17 @@ from fem_meanres.systems.forms import FormSystem
 _PADDING = 1e-3
 
 
-class _FlowForms(FormSystem):
-    """The forms of a case, whose forcing may be the momentum on a boundary."""
-
-    parametric = False
-    discretisation: Discretisation
-
-    def _forced(self, input_weight: Rows) -> tuple[NDArray[np.bool_], Rows]:
-        driven, pushes = super()._forced(input_weight)
-        if not self.discretisation.data.setting.forced:
-            return driven, pushes
-        driven = np.isin(np.arange(len(driven)), self.discretisation.forced_dofs())
-        return driven, pushes + identity_rows(self.space.comm, driven & self.fixed)
-
-
-class FlowSystem(_FlowForms):
+class FlowSystem(FlowForms):
     """A flow as a system M dq/dt = r(q, t)."""
 
     def __init__(self, comm: MPI.Comm, setting: Setting) -> None:
-        self.setting, self.case = setting, setting.case
-        self.data = Coefficients(comm, setting)
-        self.discretisation = Discretisation(self.data)
+        self.discretisation = Discretisation(Coefficients(comm, setting))
         if setting.compressible:
-            ambient = 1 / self.case.flow.temperature_ratio - 1
+            ambient = 1 / setting.case.flow.temperature_ratio - 1
             self.discretisation.state.x.array[self._dofs("density")] = ambient
-        super().__init__(**self.discretisation.forms())
+        super().__init__(self.discretisation)
         is_free = self.case.base_flow.method in ("self-sustained", "statistical")
         self.omega = None if is_free else self.case.inflow.omega
-        self.forcing_fields = self.discretisation.forcing_fields()
         # For each component of momentum, its unknown at each node of the prescribed data.
         velocities = setting.components.velocities
         self._momentum = np.empty((len(velocities), len(self.data.points)), np.int32)
@@ -79,12 +62,7 @@ class FlowSystem(_FlowForms):
                     values[dofs[nodes]] = velocity.x.array[nodes] / T
 
     def reload(self) -> None:
-        """Make the next `load` evaluate what is prescribed again, since something has changed."""
         self._loaded_time = None
-
-    @cached_property
-    def devices(self) -> FlowDevices | None:
-        return FlowDevices(self) if self.case.actuators or self.case.sensors else None
 
     def drive_times(self) -> list[float]:
         if self.case.statistical:
@@ -183,18 +161,29 @@ class FlowSystem(_FlowForms):
 
     def perturbations(self) -> FormSystem:
         """Return the system whose Jacobian governs the perturbations that the case asks for."""
-        return HelicalPerturbations(self) if self.case.perturbations_swirl else self
+        is_own = self.case.analysis.keeps_symmetry and not self.case.perturbations_swirl
+        return self if is_own else Perturbations(self)
 
 
-class HelicalPerturbations(_FlowForms):
-    """Perturbations with swirl, at any wavenumber. Its methods take states of the base flow."""
+class Perturbations(FlowForms):
+    """Those of another symmetry, or with a third velocity. Its methods take states of the flow."""
+
+    flow: FlowSystem
 
     def __init__(self, flow: FlowSystem) -> None:
-        helical = Discretisation(flow.data, flow.discretisation, flow.case.analysis.wavenumber)
-        self.discretisation = helical
-        super().__init__(**helical.forms())
+        own, analysis = flow.discretisation, flow.case.analysis
+        if flow.case.perturbations_swirl:
+            layout = replace(own.layout.helical(analysis.wave), odd=analysis.parity == "odd")
+            super().__init__(Discretisation(flow.data, own, layout))
+        else:
+            super().__init__(own.odd())
         self.flow, self.omega = flow, flow.omega
-        self.forcing_fields = helical.forcing_fields()
 
     def load(self, q: NDArray, t: float) -> None:
         self.flow.load(q, t)
+
+    def reload(self) -> None:
+        self.flow.reload()
+
+    def drive_times(self) -> list[float]:
+        return self.flow.drive_times()

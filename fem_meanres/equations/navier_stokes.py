@@ -6,7 +6,7 @@ M = 0 is not singular:
 
     continuity   ∂ρ/∂t + ∇·m = 0
     momentum     ∂m/∂t + ∇·(m ⊗ u) + ∇p − ∇·τ = f
-    energy       M² Dp/Dt + (1 + γM²p) ∇·u = (γ − 1) M² τ:∇u + ∇²T / (Re Pr)
+    energy       M² Dp/Dt + (1 + γM²p) ∇·u = (γ − 1) M² τ:∇u + ∇·(μ∇T) / Pr
     state        ρT = 1 + γM²p
 
 They are those of Bongarzone et al., whose p is the absolute pressure. Their equation for ρE, less
@@ -23,6 +23,7 @@ import ufl
 from ufl import dot, inner
 
 from fem_meanres.equations.coordinates import Coordinates, Expr
+from fem_meanres.equations.viscosity import Law
 
 
 class Numbers(NamedTuple):
@@ -48,11 +49,16 @@ class NavierStokes:
 
     The momentum equation is tested with v, energy with w, and continuity with φ, or with w where
     the density is constant. Left alone, a boundary is free of traction and of heat flux.
-    `added_viscosity` is that of the sponge and of any eddies.
+    `added_viscosity` is that of the sponge and of any eddies, and `law` gives the fluid's own at T.
     """
 
     def __init__(
-        self, q: Unknowns, numbers: Numbers, coordinates: Coordinates, added_viscosity: Expr
+        self,
+        q: Unknowns,
+        numbers: Numbers,
+        coordinates: Coordinates,
+        added_viscosity: Expr,
+        law: Law,
     ) -> None:
         self.q, self.numbers, self.coordinates = q, numbers, coordinates
         self.compressible = q.density is not None
@@ -60,7 +66,8 @@ class NavierStokes:
         self.u = q.momentum / self.rho
         self.T = (1 + numbers.gamma * numbers.M**2 * q.pressure) / self.rho  # the equation of state
         self.added_viscosity = added_viscosity
-        self.mu = 1 / numbers.Re + added_viscosity
+        self.molecular = (law(self.T) if self.compressible else 1) / numbers.Re
+        self.mu = self.molecular + added_viscosity
         self.kappa = self.mu / numbers.Pr
 
     def stress(self, viscosity: Expr) -> Expr:
@@ -102,9 +109,9 @@ class NavierStokes:
     def energy(self, w: Expr) -> Expr:
         """((γ − 1) M² τ:∇u − M² u·∇p − (1 + γM²p) ∇·u) w − κ ∇T·∇w."""
         grad, div = self.coordinates.grad, self.coordinates.div
-        Re, M, gamma = self.numbers.Re, self.numbers.M, self.numbers.gamma
+        M, gamma = self.numbers.M, self.numbers.gamma
         p, u = self.q.pressure, self.u
-        dissipation = (gamma - 1) * M**2 * inner(self.stress(1 / Re), grad(u))  # not the added
+        dissipation = (gamma - 1) * M**2 * inner(self.stress(self.molecular), grad(u))
         convection = M**2 * dot(u, grad(p))
         compression = (1 + gamma * M**2 * p) * div(u)
         conduction = self.kappa * inner(grad(self.T), grad(w))

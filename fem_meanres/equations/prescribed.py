@@ -53,6 +53,11 @@ def drive_times(case: Case) -> NDArray:
     return 2 * np.pi / (case.inflow.omega or 1) * phases
 
 
+def as_vector(texts: list[str], case: Case) -> list[str]:
+    """Return a formula for each of the flow's velocities, with 0 for those that are left out."""
+    return [*texts, "0", "0", "0"][: len(IN_PLANE) + case.flow.swirl]
+
+
 class Formulas:
     """The formulas under one key, checked to be finite at `points` and to repeat with the drive.
 
@@ -131,8 +136,8 @@ class BoundaryValues:
         self.warnings: list[str] = []
         self.fixes_temperature = bool(self.keys.temperature or temperature)
 
-        velocity, at_rest = self.keys.velocity, ["0"] * len(IN_PLANE)
-        self._velocity = self._read("velocity", velocity if isinstance(velocity, list) else at_rest)
+        velocity = self.keys.velocity if isinstance(self.keys.velocity, list) else []
+        self._velocity = self._read("velocity", as_vector(velocity, case))
         self._temperature = self._read(
             "temperature", self.keys.temperature or str(temperature or 1)
         )

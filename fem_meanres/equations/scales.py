@@ -48,11 +48,14 @@ def scales_of(case: Case, outline: Outline, force: Formulas | None) -> Scales:
 
     length, viscosity = min(lengths), 1 / case.flow.reynolds
     speed = max(speed, *(b.type.driving_speed(b, length) for b in outline.boundaries))
+    openings = [b.type.pressures(b) for b in outline.boundaries if b.type.opens]
+    drop = np.ptp(np.concatenate([np.ravel(each) for each in openings or [0]]))
+    strength = drop / np.ptp(outline.ends, axis=(0, 1)).max()
     if force is not None:
-        strength = _magnitude(force.over_a_period()).max()
-        free_fall = np.sqrt(strength * length)
-        poiseuille = strength * length**2 / (8 * viscosity)  # on a channel's centre line
-        speed = max(speed, min(free_fall, poiseuille))
+        strength = max(strength, _magnitude(force.over_a_period()).max())
+    free_fall = np.sqrt(strength * length)
+    poiseuille = strength * length**2 / (8 * viscosity)  # on a channel's centre line
+    speed = max(speed, min(free_fall, poiseuille))
     if speed == 0:  # in a fluid at rest, only sound and diffusion travel
         speed = 1 / case.flow.mach if case.flow.mach else viscosity / length
     return Scales(*(float(f"{value:.{_DIGITS}g}") for value in (length, speed)))

@@ -13,9 +13,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fem_meanres.casefile.device_keys import FIELDS, LOADS, THERMAL_FIELDS
+from fem_meanres.casefile.device_keys import FIELDS, LOADS, SWIRL_FIELDS, THERMAL_FIELDS
 from fem_meanres.casefile.device_keys import Sensor as SensorKeys
-from fem_meanres.equations.components import IN_PLANE
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.equations.prescribed import BoundaryValues, about
 from fem_meanres.errors import InputError
@@ -44,6 +43,8 @@ class Sensor:
         u, m = flow.u, flow.q.momentum
         values = u[0], u[1], m[0], m[1], flow.q.pressure, u[1].dx(0) - u[0].dx(1)
         fields = dict(zip(FIELDS, values, strict=True))
+        if self._forms.case.flow.swirl:
+            fields |= dict(zip(SWIRL_FIELDS, (u[2], m[2]), strict=True))
         if flow.compressible:
             fields |= dict(zip(THERMAL_FIELDS, (flow.rho, flow.T), strict=True))
         chosen = data.constant([name == self._keys.quantity for name in fields])
@@ -106,9 +107,9 @@ class Sensor:
         neighbours = [outline.boundaries[owner] for owner in np.unique(outline.owners[touched])]
         traction = forms.equations.traction(ufl.FacetNormal(data.mesh))
         terms: list[tuple[BoundaryValues, Any]] = []
-        for boundary in (boundary for boundary in neighbours if not boundary.type.on_axis):
+        for boundary in (b for b in neighbours if not (b.type.on_axis or b.type.is_seam)):
             held = boundary.type.fixed(boundary, forms.layout)
-            for axis, component in enumerate(IN_PLANE):
+            for axis, component in enumerate(forms.layout.velocities):
                 if sign := (boundary in own) - (component in held):
                     terms.append((boundary, sign * traction[axis] * motion[axis]))
         if not terms:
@@ -121,9 +122,13 @@ class Sensor:
         forms, data = self._forms, self._data
         x, y = (data.points - (self._keys.centre or 0)).T
         around = 2 * np.pi if forms.case.axisymmetric else 1
-        velocity = {"force_x": (around, 0), "force_y": (0, 1), "moment": (-y, x)}
+        velocity: dict[str, tuple] = {"force_x": (around, 0), "force_y": (0, 1), "moment": (-y, x)}
+        if forms.case.axisymmetric:  # the moment is about the axis
+            velocity["moment"] = 0, 0, around * data.points[:, 1]
         nearness, motion = data.nearness(own), data.function(forms.space)
-        for component, values in zip(IN_PLANE, velocity[self._keys.quantity], strict=True):
+        for component, values in zip(
+            forms.layout.velocities, velocity[self._keys.quantity], strict=False
+        ):
             nodal = nearness * values
             motion.x.array[forms.sub(component).dofmap.list] = nodal[data.nodal.dofmap.list]
         return motion

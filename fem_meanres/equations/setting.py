@@ -11,15 +11,16 @@ import numpy as np
 
 from fem_meanres.casefile.device_keys import THERMAL_FIELDS
 from fem_meanres.casefile.schema import Case
-from fem_meanres.casefile.values import AXIS_ALIASES, MOST_HARMONICS
+from fem_meanres.casefile.values import MOST_HARMONICS
 from fem_meanres.equations.actuators import Actuator, moving_boundaries
 from fem_meanres.equations.components import IN_PLANE, Components
 from fem_meanres.equations.corners import corners_of
 from fem_meanres.equations.drive import Drive
 from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.outline import Outline
-from fem_meanres.equations.prescribed import BoundaryValues, Formulas, History, about
+from fem_meanres.equations.prescribed import BoundaryValues, Formulas, History, about, as_vector
 from fem_meanres.equations.scales import scales_of
+from fem_meanres.equations.totals import check_force_balances, free_totals
 from fem_meanres.equations.unused import torsional_modes, unused_keys
 from fem_meanres.equations.validity import check_ranges, doubtful_temperatures
 from fem_meanres.errors import InputError
@@ -47,7 +48,7 @@ def _first_mesh(case: Case) -> MeshData:
         )
     if not case.mesh.adapt:
         return mesh
-    mesh = curved(mesh)
+    mesh = curved(_reshaped(case, mesh)[1])
     for key in ("sponge", "input", "output"):
         if isinstance(box := getattr(case, key).region, list):
             with about(f"{key}.region"):
@@ -59,6 +60,16 @@ def _first_mesh(case: Case) -> MeshData:
     return mesh
 
 
+def _reshaped(case: Case, mesh: MeshData) -> tuple[Case, MeshData]:
+    """Let the boundaries cut the mesh open, and then close it up, and add what they imply."""
+    entries = dict(case.boundaries)
+    types = {name: BOUNDARY_TYPES[keys.type] for name, keys in entries.items()}
+    with about("boundaries"):
+        for name in sorted(types, key=lambda name: (types[name].is_seam, name)):
+            mesh = types[name].reshape(name, mesh, entries)
+    return case.model_copy(update={"boundaries": entries}), mesh
+
+
 class Setting:
     """Everything that a case reads from files. Rank 0 builds it and hands it to the others.
 
@@ -67,9 +78,9 @@ class Setting:
     """
 
     def __init__(self, case: Case, mesh: MeshData | None = None) -> None:
-        self.case = self._given = case
         self.is_refined, self._cuts_boxes = mesh is not None, False
-        self.mesh = _first_mesh(case) if mesh is None else mesh
+        case, self.mesh = _reshaped(case, _first_mesh(case) if mesh is None else mesh)
+        self.case = self._given = case
         with about("boundaries"):
             self.mesh.check_boundaries(list(case.boundaries))
         self.boundaries: list[BoundaryValues] = [
@@ -79,12 +90,14 @@ class Setting:
         self.outline = Outline(self.mesh, self.boundaries)
         self.force = None
         if case.force.value is not None:
-            self.force = Formulas("force.value", case.force.value, case, self.mesh.points)
+            self.force = Formulas(
+                "force.value", as_vector(case.force.value, case), case, self.mesh.points
+            )
 
         flow = case.flow
         heated = flow.temperature_ratio != 1 or any(b.heated for b in self.boundaries)
         self.compressible = flow.mach > 0 or heated
-        self.components = Components.of_flow(self.compressible)
+        self.components = Components.of_flow(self.compressible, flow.swirl)
         self.closed = not any(boundary.type.opens for boundary in self.boundaries)
         self.snapshots, self.snapshots_fingerprint = snapshot_files(case)
         self.eddy_viscosity = None
@@ -100,6 +113,9 @@ class Setting:
             boundary.type.check_flow(boundary, self)
         if self.closed:
             self._check_through_flow()
+        self.totals = free_totals(self)
+        if set(self.totals) & set(IN_PLANE):
+            check_force_balances(self)
         self._check_regions()
         self.actuators = [Actuator(name, self) for name in case.actuators]
         self.forced = moving_boundaries(self, "input.boundary", case.input.boundary or [])
@@ -168,10 +184,13 @@ class Setting:
 
     def _check_physics(self) -> None:
         case = self.case
-        if self.closed and self.compressible:
+        is_cooled = any(boundary.fixes_temperature for boundary in self.boundaries)
+        if self.closed and self.compressible and not (case.flow.mach > 0 and is_cooled):
             raise InputError(
                 'boundaries: a flow of variable density needs an "outflow" or "far-field" '
-                "boundary to fix its pressure. Add one, or set flow.mach = 0 with no heating."
+                "boundary to fix its pressure. In a closed domain its mass does that, given "
+                "flow.mach above 0 and a wall with a `temperature`. Or set flow.mach = 0, with no "
+                "heating."
             )
         if case.analysis.norm == "chu" and self.compressible and case.flow.mach == 0:
             raise InputError("analysis.norm: Chu's energy of a heated flow needs flow.mach > 0.")
@@ -197,7 +216,8 @@ class Setting:
 
     def _check_through_flow(self) -> None:
         def velocity(boundary: BoundaryValues, points: np.ndarray) -> np.ndarray:
-            return boundary.velocity(points, boundary.times)
+            temperature = boundary.temperature(points, boundary.times)
+            return boundary.velocity(points, boundary.times) / temperature[..., None]
 
         speed = max(boundary.top_speed for boundary in self.boundaries)
         if direction := self.net_flow(self.boundaries, velocity, speed):
@@ -217,7 +237,7 @@ class Setting:
         for boundary in boundaries:
             x, n_ds = self.mesh.boundary_quadrature(boundary.name)
             weight = x[:, 1:] if self.case.axisymmetric else 1
-            terms = velocity(boundary, x) * n_ds * weight
+            terms = velocity(boundary, x)[..., :2] * n_ds * weight
             net, gross = net + terms.sum(axis=(1, 2)), gross + abs(terms).sum(axis=(1, 2))
         round_off = _ROUND_OFF * top_speed * self._boundary_area()
         if not abs(net).max() > _IMBALANCE * gross.max() + round_off:
@@ -236,7 +256,9 @@ class Setting:
 
     def _check_sensors(self) -> None:
         for name, sensor in self.case.sensors.items():
-            self.boundaries_named(f"sensors.{name}.boundary", sensor.boundary or [])
+            own = self.boundaries_named(f"sensors.{name}.boundary", sensor.boundary or [])
+            if any(boundary.type.is_seam for boundary in own):
+                raise InputError(f"sensors.{name}: a periodic boundary bears no load. Name a wall.")
             if sensor.quantity in THERMAL_FIELDS and not self.compressible:
                 raise InputError(
                     f"sensors.{name}: this flow's {sensor.quantity} is constant. Ask for another "
@@ -245,8 +267,8 @@ class Setting:
 
     def _check_forced_boundary(self) -> None:
         """No forcing of a closed domain's boundary may carry a net flow."""
-        chosen = {AXIS_ALIASES.get(name, name) for name in self.case.input.components or IN_PLANE}
-        for boundary in self.forced if self.closed else ():
+        chosen = self.case.input.chosen or set(IN_PLANE)
+        for boundary in self.forced if self.closed and self.case.analysis.keeps_symmetry else ():
             if chosen & set(boundary.normal_component or IN_PLANE):
                 raise InputError(
                     f'input.boundary: a forcing across "{boundary.name}" would carry a net flow '

@@ -9,6 +9,7 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from fem_meanres.equations.setting import Setting
+from fem_meanres.mesh.seams import seams_of
 
 
 def sponge_ramp(space: fem.FunctionSpace, setting: Setting) -> fem.Function:
@@ -16,7 +17,10 @@ def sponge_ramp(space: fem.FunctionSpace, setting: Setting) -> fem.Function:
     ramp = fem.Function(space, dtype=np.float64)
     data, region = setting.mesh, setting.case.sponge.region
     if region is not None:
-        rest = KDTree(data.points[np.unique(data.cells[~setting.cells_in(region)])])
+        points = data.points[np.unique(data.cells[~setting.cells_in(region)])]
+        for seam in seams_of(data):  # the rest begins again beyond it
+            points = np.vstack([points - seam.shift, points, points + seam.shift])
+        rest = KDTree(points)
         distance = rest.query(space.tabulate_dof_coordinates()[:, :2])[0]
         ramp.x.array[:] = (distance / rest.query(data.points)[0].max()) ** 2
     return ramp

@@ -9,10 +9,13 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
     analysis, method = case.analysis, case.base_flow.method
     read = {key for keys in case.boundaries.values() for key in BOUNDARY_TYPES[keys.type].reads}
     has_sponge, marches = case.sponge.region is not None, method == "time-marching"
-    statistical = 'base_flow.method = "statistical"'
+    law, statistical = case.flow.viscosity, 'base_flow.method = "statistical"'
     averages = case.statistical and any(kind.can_average for kind in analysis.entries)
     needs = {
         "flow.prandtl": (compressible, "flow.mach > 0, or something heated"),
+        "flow.viscosity": (compressible, "flow.mach > 0, or something heated"),
+        "flow.sutherland_temperature": (law == "sutherland", 'flow.viscosity = "sutherland"'),
+        "flow.viscosity_exponent": (law == "power", 'flow.viscosity = "power"'),
         "flow.gamma": (case.flow.mach > 0, "flow.mach > 0"),
         "flow.temperature_ratio": (
             case.has_jet,
@@ -70,7 +73,7 @@ def _idle_devices(case: Case) -> list[str]:
 def torsional_modes(case: Case) -> list[str]:
     """Return a warning if a spectrum at wavenumber 0 lacks the modes of u_θ."""
     has_spectrum = any(kind.is_spectrum for kind in case.analysis.entries)
-    if not (has_spectrum and case.axisymmetric) or case.perturbations_swirl:
+    if not (has_spectrum and case.axisymmetric) or case.perturbations_swirl or case.flow.swirl:
         return []
     fix = 'To include them, set output.components = ["z", "r", "theta"].'
     if case.base_flow.method == "self-sustained":

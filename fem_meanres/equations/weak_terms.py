@@ -35,7 +35,8 @@ class Facet:
         data, degree = forms.data, forms.case.elements.degree
         self.equations, self.components = forms.equations, forms.layout
         self.test = forms.unknowns(forms.test)
-        self.amplitude, self.test_amplitude = map(forms.amplitudes, (forms.state, forms.test))
+        self.amplitude = forms.amplitudes(forms.state)
+        self.test_amplitude = forms.amplitudes(forms.coordinates.in_phase() * forms.test)
         self._vector = forms.coordinates.vector
         self.velocity = self._vector(data.velocity)
         self.temperature, self.mean_temperature = data.temperature, data.mean_temperature

@@ -87,7 +87,7 @@ class FlowHarmonicsGauge(Gauge):
     @cached_property
     def _devices(self) -> LinearDevices | None:
         """The system's own, about the other flow."""
-        return linear_devices(self.system, self._other)
+        return linear_devices(self.perturbations, self._other)
 
     @cached_property
     def _is_computed(self) -> bool:
@@ -130,14 +130,19 @@ class FlowHarmonicsGauge(Gauge):
         for angle in 2 * np.pi * np.arange(count) / count:
             times = (angle / (flow.omega or 1) for flow in flows)
             samples = [system.jacobian(f.at(t), t) for f, t in zip(flows, times, strict=True)]
-            sums = sums or [self._zero_like(samples[0]) for _ in range(order + 1)]
+            is_real = not np.iscomplexobj(samples[0])
+            orders = range(0 if is_real else -order, order + 1)
+            sums = sums or [self._zero_like(samples[0]) for _ in orders]
             new, old, *sums = on_one_pattern([*samples, *sums])
             change = (new.data - old.data) / count
-            for n, total in enumerate(sums):
+            for n, total in zip(orders, sums, strict=True):
                 total.data += np.exp(-1j * n * angle) * change
         halo = Halo(self.flow.space.comm, sums[0])
-        products = {n: partial(halo.multiply, halo.matrix(J.data)) for n, J in enumerate(sums)}
-        return with_conjugates(products)
+        products: dict[int, Operator] = {
+            n: partial(halo.multiply, halo.matrix(J.data))
+            for n, J in zip(orders, sums, strict=True)
+        }
+        return with_conjugates(products) if is_real else products
 
     def _zero_like(self, rows: Rows) -> Rows:
         precision = np.complex128 if is_tiny(self.perturbations) else np.complex64

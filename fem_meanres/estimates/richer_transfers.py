@@ -26,7 +26,7 @@ class RicherTransfers:
     def __call__(self, found: TransferStates) -> tuple[NDArray, NDArray]:
         """Return G − H, and how far a second correction of the base flow would move G."""
         enriched, orders = self._enriched, sorted(found.direct)
-        system, small_scales = enriched.system, enriched.small_scales
+        system, small_scales = enriched.perturbations, enriched.small_scales
         flow, rates = enriched.operator(enriched.flow, found)
         pushes, pulls, feedthrough = found.response.terms(self._devices, rates[orders.index(0)])
         push, pull = _stacked(pushes, orders), _stacked(pulls, orders)
@@ -52,7 +52,7 @@ class RicherTransfers:
 
     @cached_property
     def _devices(self) -> LinearDevices:
-        devices = linear_devices(self._enriched.system, self._enriched.flow)
+        devices = linear_devices(self._enriched.perturbations, self._enriched.flow)
         assert devices is not None
         return devices
 

@@ -27,7 +27,7 @@ class SmallScales:
         self._factors = LU(self._comm, pencil.rows(rate), single=True, high_degree=True)
         self._times_mass = multiplier(self._comm, system.mass)
         diagonal = system.mass.multiply(identity_rows(self._comm, np.ones(len(system.fixed))))
-        self._volumes = diagonal.sum(axis=1)
+        self._volumes = diagonal.sum(axis=1).real
 
     def solve(self, rates: NDArray, b: NDArray, adjoint: bool = False) -> NDArray:
         """Solve at each of the `rates` s. b is indexed by rate, entry and column."""

@@ -23,13 +23,10 @@ def sensitivities_of(context: Context) -> Sensitivities:
     """Return those of the flow, which serve every frequency."""
     from fem_meanres.control.flow_adjoint import FlowAdjoint
     from fem_meanres.control.sensitivity import Sensitivities
-    from fem_meanres.equations.flow_system import HelicalPerturbations
 
     assert context.about is not None
     perturbations, flow = context.about
-    system = (
-        perturbations.flow if isinstance(perturbations, HelicalPerturbations) else perturbations
-    )
+    system = perturbations.flow or perturbations
 
     def build() -> Sensitivities:
         return Sensitivities(FlowAdjoint(system, flow, **hill_options(context)), perturbations)

@@ -65,7 +65,7 @@ def averaged_values(at: Frequency, of_mean_flow: list[Row]) -> list[Row]:
     assert at.averaged is not None and at.lin.devices is not None
     found, k = at.averaged.findings.averages.transfers, at.averaged.omegas.index(at.omega)
     assert found is not None
-    rows = []
+    rows: list[Row] = []
     names = enumerate(at.lin.devices.sensors), enumerate(at.lin.devices.actuators)
     for (i, sensor), (j, actuator) in product(*names):
         value, size = found.values[k, i, j], float(found.sizes[k, i, j])

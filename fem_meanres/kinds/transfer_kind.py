@@ -63,8 +63,9 @@ class Transfer(Kind):
             ),
             (
                 offer.swirl,
-                'analysis.kinds: the actuators and sensors of "transfer" are axisymmetric, with no '
-                'swirl. Set analysis.wavenumber = 0, and leave "theta" out of the components',
+                'analysis.kinds: the actuators and sensors of "transfer" are axisymmetric, or '
+                "uniform along the span. Set analysis.wavenumber = 0 or analysis.spanwise = 0, and "
+                "leave a velocity that the base flow lacks out of the components",
             ),
         ]
 

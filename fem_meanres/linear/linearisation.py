@@ -31,6 +31,9 @@ _FEWEST_ORDERS, _MOST_ORDERS = 4, 128  # of the Ĵₙ among which the last that 
 _ROUND_OFF = 1e-14  # of a balanced row
 _NOISE = 1e-8  # of the largest harmonic: what finite differences leave in the others
 
+type _Orders = list[dict[int, Rows]]
+"""For each n from 0 up: Ĵₙ by its order, and also Ĵ₋ₙ if the Jacobian is complex."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Linearisation:
@@ -215,14 +218,15 @@ def linearise_whole(
     return _assembled(system, flow, rows, None if has_ended else order)
 
 
-def _sizes(system: System, flow: BaseFlow, rows: list[Rows]) -> NDArray:
+def _sizes(system: System, flow: BaseFlow, orders: _Orders) -> NDArray:
     """Return each Ĵₙ's largest entry, in units that balance the rows and the columns."""
-    comm = system.space.comm
+    comm, rows = system.space.comm, [J for pair in orders for J in pair.values()]
     sizes = with_values(rows[0], reduce(np.add, (abs(J.data) for J in rows)))
     scales = equilibrated(comm, sizes + (flow.omega or 0) * abs(system.mass))
     units = np.concatenate(comm.allgather(scales.columns))[sizes.indices]
     units *= np.repeat(scales.rows, np.diff(sizes.indptr))
-    return np.max(comm.allgather([(units * abs(J.data)).max(initial=0) for J in rows]), axis=0)
+    own = [max((units * abs(J.data)).max(initial=0) for J in pair.values()) for pair in orders]
+    return np.max(comm.allgather(own), axis=0)
 
 
 def _last_above(sizes: NDArray, share: float) -> int:
@@ -232,17 +236,18 @@ def _last_above(sizes: NDArray, share: float) -> int:
 
 
 def has_phase_mode(system: System, flow: BaseFlow) -> bool:
-    """Return whether dQ/dt is one of the system's perturbations, which it is not at m ≠ 0."""
-    return flow.self_sustained and flow.space.size == system.space.size
+    """Return whether dQ/dt is one of the system's perturbations, as for those of its symmetry."""
+    return flow.self_sustained and system.flow is None
 
 
-def _assembled(
-    system: System, flow: BaseFlow, rows: list[Rows], order: int | None
-) -> Linearisation:
+def _assembled(system: System, flow: BaseFlow, rows: _Orders, order: int | None) -> Linearisation:
     """`rows` are the Ĵₙ, and are freed as they are copied. A steady flow has none."""
     space, comm = system.space, system.space.comm
-    mean_flow = to_petsc(comm, flow.jacobian_of_mean(system))
-    jacobians = {n: to_petsc(comm, rows.pop(0)) for n in range(len(rows))} or {0: mean_flow}
+    of_mean = flow.jacobian_of_mean(system)
+    mean_flow, is_real = to_petsc(comm, of_mean), not np.iscomplexobj(of_mean)
+    del of_mean
+    pairs = (rows.pop(0) for _ in range(len(rows)))
+    jacobians = {n: to_petsc(comm, J) for pair in pairs for n, J in pair.items()} or {0: mean_flow}
     ports = system.ports(flow.mean)
     rates = 1j * (flow.omega or 0) * np.arange(flow.harmonics + 1)[:, None]
     return Linearisation(
@@ -257,6 +262,7 @@ def _assembled(
         states=space,
         inputs=ports.inputs,
         outputs=ports.outputs,
+        real=is_real,
         order=order,
         driven=ports.driven,
         phase_mode=rates * flow.coefficients if has_phase_mode(system, flow) else None,
@@ -269,17 +275,18 @@ def _content(system: System, flow: BaseFlow) -> int:
     return max(2 * flow.harmonics, DRIVE_SAMPLES if system.parametric else 0)
 
 
-def _fourier_coefficients(system: System, flow: BaseFlow, order: int) -> list[Rows]:
+def _fourier_coefficients(system: System, flow: BaseFlow, order: int) -> _Orders:
     count = order + max(_content(system, flow), order) + 1  # so that nothing aliases onto ours
     # Only the changes from the first sample are summed. The round-off of a constant entry, which
     # may be a penalty of 1e30, would otherwise pass for a harmonic.
     first = system.jacobian(flow.at(0), 0.0)
-    sums = [with_values(first, np.zeros(first.nnz, complex)) for _ in range(order + 1)]
+    orders = [*range(order + 1), *range(-order, 0)][: None if np.iscomplexobj(first) else order + 1]
+    sums = [with_values(first, np.zeros(first.nnz, complex)) for _ in orders]
     for angle in 2 * np.pi * np.arange(1, count) / count:
         t = angle / (flow.omega or 1)
         sample, first, *sums = on_one_pattern([system.jacobian(flow.at(t), t), first, *sums])
         change = sample.data - first.data
-        for n, total in enumerate(sums):
+        for n, total in zip(orders, sums, strict=True):
             total.data += np.exp(-1j * n * angle) / count * change
     sums[0].data += first.data
-    return sums
+    return [{m: sums[m] for m in (n, -n) if m in orders} for n in range(order + 1)]

@@ -54,6 +54,8 @@ class MeshData:
     groups: tuple[Group, ...]
     warnings: tuple[str, ...] = ()
     """What the file asked for that was not done."""
+    ties: tuple[tuple[int, int], ...] = ()
+    """The numbers of the boundaries that are periodic, in pairs. See `seams.py`."""
 
     def fingerprint(self) -> str:
         """A digest of the nodes, cells and groups, equal for equal meshes on any machine."""
@@ -90,9 +92,13 @@ class MeshData:
         """The groups that hold cells."""
         return [g for g in self._groups(2) if len(g.members)]
 
+    def curves(self, group: str | int) -> Group:
+        """The group of edges with this name or number, wherever they lie."""
+        return _find(group, self._groups(1), "boundary", self.boundaries)
+
     def boundary(self, group: str | int) -> Group:
         """The boundary with this name or number."""
-        found = _find(group, self._groups(1), "boundary", self.boundaries)
+        found = self.curves(group)
         if not len(found.members):
             raise InputError(
                 f"The boundary {found} is empty. In gmsh, give it curves that border the mesh."

@@ -19,6 +19,7 @@ from fem_meanres.mesh.bending import bent
 from fem_meanres.mesh.curves import STRAIGHT, angle, arc_steps
 from fem_meanres.mesh.data import EDGE_VERTICES, Indices, MeshData, Points, edge_keys
 from fem_meanres.mesh.nodes import geometry_element, raised
+from fem_meanres.mesh.seams import twin_edges
 
 type Marks = NDArray[np.bool_]
 
@@ -36,6 +37,7 @@ class Split(NamedTuple):
 def strips(mesh: MeshData) -> Indices:
     """Return the number of the strip of quadrilaterals that each edge lies across."""
     one, opposite = mesh.cell_edges[:, [0, 1]].ravel(), mesh.cell_edges[:, [3, 2]].ravel()
+    one, opposite = np.hstack([[one, opposite], twin_edges(mesh)])
     links = sparse.coo_array((np.ones(len(one)), (one, opposite)), shape=(len(mesh.edges),) * 2)
     return connected_components(links, directed=False)[1]
 
@@ -47,8 +49,10 @@ def closure(mesh: MeshData, edges: Marks) -> Marks:
         return np.isin(strip, strip[edges])
     edges = edges.copy()
     longest = mesh.cell_edges[np.arange(len(mesh.cells)), _longest(mesh)]
-    while (lacking := edges[mesh.cell_edges].any(axis=1) & ~edges[longest]).any():
-        edges[longest[lacking]] = True
+    twins, count = twin_edges(mesh), 0
+    while count < (count := int(edges.sum())):
+        edges[twins] = edges[twins].any(axis=0)
+        edges[longest[edges[mesh.cell_edges].any(axis=1)]] = True
     return edges
 
 

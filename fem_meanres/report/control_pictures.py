@@ -32,9 +32,10 @@ def phase_sensitivity(results: Results) -> Figure:
 
 def _by_component(results: Results, parts: dict[str, NDArray]) -> dict[str, NDArray]:
     is_flow, fields = "flow" in results.summary["case"], {}
+    third = r"\theta" if axis_names(results)[0] == "z" else "z"
     for title, values in parts.items():
-        columns = components_of(values).T[:2]
-        for axis, column in zip(axis_names(results), columns, strict=False):
+        columns = components_of(values).T[:3]
+        for axis, column in zip((*axis_names(results), third), columns, strict=False):
             push = f"force along ${axis}$" if is_flow or len(columns) > 1 else "source"
             fields[f"{title}: {push}"] = column
     return fields

@@ -13,6 +13,7 @@ from fem_meanres.casefile.analysis_keys import every_kind
 from fem_meanres.errors import InputError
 from fem_meanres.log import logger
 from fem_meanres.report import misses, plots, verdicts
+from fem_meanres.report.gain_map import gain_map
 from fem_meanres.report.gain_table import gain_table
 from fem_meanres.report.page import write_page
 from fem_meanres.report.peaks import peak_lines
@@ -20,6 +21,7 @@ from fem_meanres.report.sheet import Sheet
 from fem_meanres.report.verdicts import region_of, scope_of, shown_frequency, verdict_of
 from fem_meanres.results import bars
 from fem_meanres.results.results import Results, Row, least_stable
+from fem_meanres.results.tables import rows_of
 
 if TYPE_CHECKING:
     from fem_meanres.kinds import Kind
@@ -107,6 +109,8 @@ def _plots(sheet: Sheet, kinds: list["Kind"]) -> None:
         sheet.keep(
             "sweep", sheet.panels([("", partial(plots.sweep, results, q)) for q in swept], 2)
         )
+    if rows_of(results, "map"):
+        sheet.keep("map", gain_map(results))
     if sheet.gain_kinds:
         sheet.keep("gains", plots.gains(results).figure)
         if any(row["index"] > 1 for row in results.gains):
@@ -127,12 +131,23 @@ def _pictures(sheet: Sheet, kinds: list["Kind"]) -> str | None:
         sheet.keep("base_flow", pictures.base_flow(sheet.results))
         for omega in sorted(sheet.peaks):
             sheet.keep("modes", pictures.modes(sheet.results, omega, sheet.compared), omega)
+        _solid_picture(sheet, kinds)
         for kind in kinds:
             _draw(kind, kind.picture, sheet)
     except pictures.NoGraphics as error:
         logger.warning(f"The pictures of fields were skipped. {error}")
         return str(error)
     return None
+
+
+def _solid_picture(sheet: Sheet, kinds: list["Kind"]) -> None:
+    """Show in space the optimal mode at the main peak, or else the least stable one."""
+    from fem_meanres.report.solid_modes import solid_modes, wavenumber_of
+
+    spectra = [k.name for k in kinds if k.is_spectrum and sheet.results.entry(k.name)["values"]]
+    if wavenumber_of(sheet.results) and (shown := sheet.gain_kinds or spectra[::-1]):
+        omega = sheet.peaks[0] if sheet.gain_kinds else None
+        sheet.keep("modes_3d", solid_modes(sheet.results, shown[0], omega), omega)
 
 
 def _draw(kind: "Kind", draw: Callable[[Sheet], None], sheet: Sheet) -> None:

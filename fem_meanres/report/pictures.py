@@ -133,7 +133,8 @@ def label_of(results: Results, name: str, component: int, vector: bool) -> str:
         return literal(name)
     if "flow" not in results.summary["case"]:
         return f"{literal(name)}[{component}]"
-    direction = (*axis_names(results), r"\theta")[component]
+    names = axis_names(results)
+    direction = (*names, "z" if names[0] == "x" else r"\theta")[component]
     return f"${direction}$-{name}"
 
 

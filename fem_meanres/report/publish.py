@@ -21,6 +21,8 @@ def publish(folder: Path, summary: dict[str, Any], report: bool = True) -> None:
     results = Results(folder, summary)
     if "sweep" in summary:
         write_table(folder / "sweep.csv", summary["sweep"][0], summary["sweep"])
+        if mapped := rows_of(results, "map"):
+            write_table(folder / "map.csv", COLUMNS["map"].split(), mapped)
     else:
         _tables(results)
     if not report:
@@ -66,7 +68,7 @@ def _rows(summary: dict[str, Any]) -> set[str]:
 
 
 def _tables(results: Results) -> None:
-    for name in (name for name in COLUMNS if name not in ("sweep", "compare")):
+    for name in (name for name in COLUMNS if name not in ("sweep", "map", "compare")):
         rows = rows_of(results, name)
         if rows or name in ("gains", "alignments", "eigenvalues"):
             write_table(results.folder / f"{name}.csv", COLUMNS[name].split(), rows)

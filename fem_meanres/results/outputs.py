@@ -10,7 +10,7 @@ ADAPTED = MESH_FILE, CASE_FILE = "adapted.msh", "adapted.toml"
 _FREQUENCY = r"(_(ratio|omega)-?[0-9.]+(e[-+][0-9]+)?)?"
 # The figures that belong to no one kind.
 _PLOTS = ("suboptimal_gains", "base_flow_energy", "flow_spectra")
-_PICTURES = ("base_flow", "modes")
+_PICTURES = ("base_flow", "modes", "modes_3d")
 
 
 def _figures(*subjects: str) -> str:
@@ -18,7 +18,9 @@ def _figures(*subjects: str) -> str:
 
 
 _OF_KINDS = [subject for kind in every_kind() for subject in kind.captions]
-FIGURE = re.compile(r"gains\.png|" + _figures(*_PLOTS, *_PICTURES, *_OF_KINDS, "sweep", "errors"))
+FIGURE = re.compile(
+    r"gains\.png|" + _figures(*_PLOTS, *_PICTURES, *_OF_KINDS, "sweep", "map", "errors")
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def of_analysis(analysis: Analysis, has_mesh: bool, report: bool) -> Outputs:
 
 
 def of_sweep(report: bool) -> Outputs:
-    return Outputs((r"sweep\.csv",) + (r"report\.html", r"figures/sweep\.png") * report)
+    return Outputs((r"(sweep|map)\.csv",) + (r"report\.html", r"figures/(sweep|map)\.png") * report)
 
 
 def of_comparison() -> Outputs:

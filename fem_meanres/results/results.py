@@ -95,8 +95,8 @@ class Results:
         """Return a table as a pandas frame, with the columns of its CSV file even if it is empty.
 
         The tables are "gains", "errors", "curves", "alignments", "eigenvalues", "probes",
-        "spectra", "flow_spectra", "transfer", "sensitivity", "phase", "locking", "sweep" and
-        "compare".
+        "spectra", "flow_spectra", "transfer", "sensitivity", "phase", "locking", "sweep",
+        "map" and "compare".
         """
         return frame_of(self, table)
 

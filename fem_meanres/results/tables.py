@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+from fem_meanres.casefile.values import WAVE_KEYS
 from fem_meanres.errors import InputError
 from fem_meanres.results import control_tables
+from fem_meanres.results.bars import bar_of
 from fem_meanres.results.gain_curves import curve_rows
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ COLUMNS = {
     "phase": "actuator phase response",
     "locking": "actuator harmonic omega half_width",
     "sweep": "value folder base_omega growth_rate frequency largest_gain",
+    "map": "analysis wavenumber omega omega_ratio index gain error",
     "compare": "element size unknowns seconds quantity value extrapolated order uncertainty "
     "reference error",
 }
@@ -45,6 +48,8 @@ def rows_of(results: "Results", name: str) -> "list[Row]":
             return getattr(control_tables, f"{name}_rows")(results.summary)
         case "sweep":
             return results.summary.get("sweep", [])
+        case "map":
+            return _mapped(results)
         case "compare":
             return results.summary.get("comparison", [])
     raise InputError(f"There is no table {name!r}. Choose from {', '.join(COLUMNS)}.")
@@ -57,6 +62,21 @@ def frame_of(results: "Results", name: str) -> "pd.DataFrame":
     frame = pd.DataFrame(rows, columns=list(rows[0]) if rows else COLUMNS[name].split())
     blank = frame.columns[frame.isna().all()] if rows else []
     return frame.astype(dict.fromkeys(blank, float))  # NaN, as when the file is read
+
+
+def _mapped(results: "Results") -> "list[Row]":
+    """Return the gains of a sweep over the wavenumber."""
+    swept = (results.summary["case"].get("sweep") or {}).get("key", "")
+    if (key := swept.strip().lower().removeprefix("analysis.")) not in WAVE_KEYS:
+        return []
+    return [
+        {"analysis": entry["analysis"], "wavenumber": point.summary["case"]["analysis"][key]}
+        | {name: entry[name] for name in ("omega", "omega_ratio")}
+        | {"index": index, "gain": gain, "error": (bar := bar_of(entry, index)) and bar.total}
+        for point in results.points
+        for entry in point.summary["analyses"]
+        for index, gain in enumerate(entry.get("gains", ()), 1)
+    ]
 
 
 def _flow_spectra(results: "Results") -> "list[Row]":

@@ -73,6 +73,8 @@ def averaged(
         round(analysis.budget / dt) if analysis.budget else USUAL_BUDGET,
         round(analysis.window / dt) if analysis.window else None,
         analysis.amplitude,
+        system.flow is None  # linear perturbations have no amplitude
+        and needs_finite_amplitude(flow.statistics, s, analysis.amplitude),
         analysis.modes,
         analysis.seed,
     )
@@ -81,9 +83,8 @@ def averaged(
     )
     dimension = min(max(analysis.dimension, analysis.modes), lin.inputs.size) * has_gains
     uses_devices = any(kind.can_average and kind.uses_devices for kind in analysis.entries)
-    is_finite = needs_finite_amplitude(flow.statistics, s, goal.amplitude)
     forcing = omegas, analysis.discount, dimension, uses_devices
-    name = digest(key, forcing, goal.window, goal.amplitude, goal.seed, is_finite)
+    name = digest(key, forcing, goal.window, goal.amplitude, goal.seed, goal.is_finite)
 
     stored = store.get(f"basis-{name}") or store.put(
         f"basis-{name}", Record({}, {"basis": _basis(world, system, lin, s, dimension)})

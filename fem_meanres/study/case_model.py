@@ -111,8 +111,9 @@ class CaseModel(Model):
         self._has_room = holds_mesh_estimate(self._world, setting, self._group_size)
         self.flows = BaseFlows(self._world, setting, store, nearby)
         check_discrete(self.flows.system)
-        ports = self.case["input"], self.case["output"], case.analysis.norm
-        linearised = digest(self.flows.key, ports, case.analysis.wavenumber)
+        ports: tuple = self.case["input"], self.case["output"], case.analysis.norm
+        ports += case.analysis.wave, case.analysis.parity
+        linearised = digest(self.flows.key, ports)
         self.key = digest(linearised, self._of_mesh_estimate())
         self.flow_key = digest(linearised, case.analysis.probes)
         devices = [list(self.case[section].items()) for section in ("actuators", "sensors")]

@@ -41,7 +41,7 @@ from fem_meanres.systems.system import System
 from fem_meanres.transfers.marched import Stepper
 from fem_meanres.transfers.transfer_function import devices_for, require_both
 
-_OF_CASE_FILES = {"norm", "wavenumber"}
+_OF_CASE_FILES = {"norm", "wavenumber", "spanwise", "parity"}
 
 
 def analyse(
@@ -62,7 +62,7 @@ def analyse(
     Args:
         model: A system, together with `flow`, or a linearisation.
         out: The results folder.
-        analysis: The keys of a case's [analysis] section, except `norm` and `wavenumber`.
+        analysis: The keys of a case's [analysis] section, except `norm` and those of symmetry.
         flow: The system's base flow.
         solver: The keys of a case's [solver] section, except `ranks_per_frequency`.
         stepper: Your time stepper, as for `SteppedResolvent`, to serve the projection method.

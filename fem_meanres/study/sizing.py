@@ -91,7 +91,8 @@ def analysis_memory(setting: Setting) -> float:
         total += len(analysis.listed) * shapes * _TONE * size.unknowns
     if not (setting.case.periodic and analysis.takes_period):
         return total
-    total += blocks * _HILL_BLOCK * size.nonzeros
+    is_complex = setting.case.flow.swirl and analysis.wavenumber != 0  # Ĵ₋ₙ is then held too
+    total += blocks * (_HILL_BLOCK + _COEFFICIENT * is_complex) * size.nonzeros
     if analysis.needs_whole_jacobian:
         orders = 2 * setting.case.base_flow.harmonics + 1
         total += max(0, orders - blocks) * _COEFFICIENT * size.nonzeros

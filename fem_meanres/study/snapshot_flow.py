@@ -128,12 +128,17 @@ class _States:
     def warnings(self, mean: NDArray) -> list[str]:
         """Return what was left out of the snapshots read, and where their mean defies the case."""
         warnings = list(self._sample.warnings.values())
-        if self._swirl > _SWIRL * self._speed:
-            name = "swirl" if self._setting.case.axisymmetric else "spanwise velocity"
+        case = self._setting.case
+        if case.flow.swirl and not self._swirl:
+            warnings.append("flow.swirl is set, but the snapshots have no third velocity.")
+        if self._swirl > _SWIRL * self._speed and not case.flow.swirl:
+            name, fix = "spanwise velocity", "give your solver's Jacobians to from_matrices"
+            if case.axisymmetric:
+                name, fix = "swirl", "set flow.swirl = true"
             warnings.append(
                 f"The snapshots' {name} is left out. It reaches {self._swirl:.3g}, against "
                 f"{self._speed:.3g} in the plane, and the results are those of the flow without "
-                "it. To include it, give your solver's Jacobians to from_matrices."
+                f"it. To include it, {fix}."
             )
         if self._density_range > _VARIABLE_DENSITY:
             warnings.append(

@@ -20,9 +20,10 @@ _STEP = 1e-4  # of the state: a Jacobian that comes from differences itself has 
 
 
 class FormGradient:
-    """The gradient of Re a(x, w) with respect to a function `base`, for a real bilinear form a."""
+    """The gradient of Re a(x, w) with respect to a function `base`, for a form of `system`."""
 
-    def __init__(self, form: ufl.Form, base: fem.Function) -> None:
+    def __init__(self, form: ufl.Form, base: fem.Function, system: FormSystem) -> None:
+        self._phases = system.phases
         space, dofs = form.arguments()[0].ufl_function_space(), base.function_space.dofmap
         self._left, self._right = (fem.Function(space, dtype=base.dtype) for _ in "wx")
         self._size = dofs.index_map.size_local * dofs.index_map_bs
@@ -34,10 +35,11 @@ class FormGradient:
 
     def __call__(self, w: NDArray, x: NDArray) -> NDArray:
         total = np.zeros(self._size)
-        for part in (np.real, np.imag) if self._assemble else ():
-            set_values(self._left, part(w))
-            set_values(self._right, part(x))
-            total += self._assemble()  # type: ignore[misc]
+        for weight in self._phases() if self._assemble else ():
+            for part in (np.real, np.imag):
+                set_values(self._left, part(w))
+                set_values(self._right, part(weight * x))
+                total += self._assemble()  # type: ignore[misc]
         return total
 
 
@@ -47,7 +49,7 @@ def curvature_of(system: System, perturbations: System) -> Curvature:
         return partial(_by_differences, system)
     assert isinstance(perturbations, FormSystem)
     jacobian = ufl.derivative(perturbations.residual_form, perturbations.state)
-    gradient = FormGradient(jacobian, system.state)
+    gradient = FormGradient(jacobian, system.state, perturbations)
 
     def curvature(q: NDArray, t: float, w: NDArray, x: NDArray) -> NDArray:
         perturbations.load(q, t)

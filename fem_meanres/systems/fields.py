@@ -40,6 +40,9 @@ class NodalFields:
         self._sizes = {name: int(np.prod(f.ufl_shape)) for name, f in system.fields.items()}
         parts = [f[i] if i else f for f in system.fields.values() for i in np.ndindex(f.ufl_shape)]
         self._stacked = ufl.as_vector(parts)
+        self._copied = np.zeros(0, int)  # the nodes that the grid has again, after all the others
+        if system.wraps:
+            self.grid()
 
     def grid(self) -> dict[str, NDArray]:
         """Return `points`, `cells` (a row of point numbers for each) and the VTK `cell_type`."""
@@ -52,11 +55,26 @@ class NodalFields:
         order = np.concatenate(
             self.comm.allgather(self.mesh.topology.original_cell_index[self._cells])
         )
+        points, cells = (
+            self._space.gather(points[: self._space.local_size]),
+            cells[np.argsort(order)],
+        )
+        if self.system.wraps:
+            places = np.concatenate(self.comm.allgather(self._places(nodes)))[np.argsort(order)]
+            points, cells, self._copied = _unwrapped(cells, places)
         return {
-            "points": self._space.gather(points[: self._space.local_size]),
-            "cells": cells[np.argsort(order)].astype(np.int32),
+            "points": points,
+            "cells": cells.astype(np.int32),
             "cell_type": np.concatenate(self.comm.allgather(types[:1]))[0],
         }
+
+    def _places(self, nodes: NDArray) -> NDArray:
+        """Return where some nodes of each cell lie, as that cell sees them."""
+        shape = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        basis = shape.tabulate(0, self._nodal.element.interpolation_points)[0, ..., 0]
+        places = basis @ self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self._cells]]
+        columns = (self._nodal.dofmap.list[self._cells, None, :] == nodes[..., None]).argmax(axis=2)
+        return np.take_along_axis(places, columns[..., None], axis=1)
 
     def of_state(self, q: NDArray, t: float = 0.0) -> Fields:
         """Return the fields of a state."""
@@ -67,10 +85,10 @@ class NodalFields:
         """Return the change of the fields, to first order, under a complex perturbation."""
         self.system.load(mean, 0.0)
         parts = []
-        for part in (perturbation.real, perturbation.imag):
+        for part, unit in ((perturbation.real, 1 + 0j), (perturbation.imag, 1j)):
             set_values(self._direction, part)
-            parts.append(self._at_nodes(self._changes))
-        return self._named(parts[0] + 1j * parts[1])
+            parts += [unit * w * self._at_nodes(self._changes) for w in self.system.phases(False)]
+        return self._named(np.sum(parts, axis=0))
 
     def sampler(self, points: ArrayLike) -> NDArray:
         """Return the matrix that takes a field's values at the nodes to those at the points."""
@@ -83,7 +101,7 @@ class NodalFields:
                 basis = self._nodal.element.basix_element.tabulate(0, place.reference).ravel()
                 nodes = dofmap.index_map.local_to_global(dofmap.list[place.cell])
                 row[self._space.labels_of(nodes)] = basis
-        return self.comm.allreduce(weights)
+        return np.pad(self.comm.allreduce(weights), ((0, 0), (0, len(self._copied))))
 
     @cached_property
     def _values(self) -> fem.Expression:
@@ -107,7 +125,8 @@ class NodalFields:
         np.add.at(table, self._nodal.dofmap.list[self._cells].ravel(), counted)
         sums.scatter_reverse(la.InsertMode.add)
         owned = table[: self._space.local_size]
-        return self._space.gather(owned[:, :-1] / owned[:, -1:])
+        whole = self._space.gather(owned[:, :-1] / owned[:, -1:])
+        return np.vstack([whole, whole[self._copied]]) if self.system.wraps else whole
 
     def _named(self, values: NDArray) -> Fields:
         parts = np.split(values, np.cumsum(list(self._sizes.values()))[:-1], axis=1)
@@ -115,3 +134,16 @@ class NodalFields:
             name: p[:, 0] if p.shape[1] == 1 else p
             for name, p in zip(self._sizes, parts, strict=True)
         }
+
+
+def _unwrapped(cells: NDArray, places: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Give a node a copy for each further place. Return the points, cells, and those nodes."""
+    apart = np.ptp(places, axis=1).max(axis=1).min() / 2
+    nodes, places = cells.flatten(), places.reshape(-1, 3)
+    points = places[np.unique(nodes, return_index=True)[1]]
+    jumps = np.round((places - points[nodes]) / apart).astype(int)
+    moved = np.flatnonzero(jumps.any(axis=1))
+    keys = np.column_stack([nodes, jumps])[moved]
+    copies, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    nodes[moved] = len(points) + which.ravel()
+    return np.vstack([points, places[moved[first]]]), nodes.reshape(cells.shape), copies[:, 0]

@@ -1,6 +1,6 @@
 """A system given by UFL forms."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.halo import multiplier
-from fem_meanres.algebra.matrices import Rows, identity_rows
+from fem_meanres.algebra.matrices import Rows, identity_rows, with_values
 from fem_meanres.algebra.space import offset
 from fem_meanres.errors import InputError
 from fem_meanres.parallel import together
@@ -25,6 +25,7 @@ from fem_meanres.systems.ports import StatePorts
 from fem_meanres.systems.system import System, checked_frequency
 
 _MOST_ACTIONS = 4  # columns; for more, it is quicker to assemble the matrix
+_ROUND_OFF = 1e-14  # of a row's largest entry
 
 
 class FormSystem(System):
@@ -44,6 +45,9 @@ class FormSystem(System):
         forcing: The bilinear form by which a forcing enters r. By default, `input_norm`.
         fields: The UFL expressions of `state` to write to result files, by name.
     """
+
+    wraps = False
+    """Whether the mesh is closed up periodically, so that a node may lie in several places."""
 
     def __init__(
         self,
@@ -94,6 +98,20 @@ class FormSystem(System):
         if self._update is not None:
             together(self.space.comm, partial(self._update, t))
 
+    def phases(self, is_bilinear: bool = True) -> Iterator[complex]:
+        """Yield the weights by which a matrix or a field is summed, if it is complex."""
+        yield 1
+
+    def _summed(self, assemble: Callable[[], Rows]) -> Rows:
+        total = None
+        for weight in self.phases():
+            rows = assemble()
+            if weight != 1:
+                rows = with_values(rows, weight * rows.data + (0 if total is None else total.data))
+            total = rows
+        assert total is not None
+        return total
+
     def initial_state(self) -> NDArray:
         return self._initial.copy()
 
@@ -125,7 +143,7 @@ class FormSystem(System):
 
     def jacobian(self, q: NDArray, t: float) -> Rows:
         self.load(q, t)
-        rows = self._assemble_jacobian()
+        rows = self._summed(self._assemble_jacobian)
         in_fixed_rows, on_their_diagonal = self._fixed_entries
         rows.data[in_fixed_rows] = 0
         rows.data[on_their_diagonal] = -1
@@ -135,13 +153,18 @@ class FormSystem(System):
         """Multiply a complex block by the derivative of `reaction`, or by its transpose."""
         self.load(q, t)
         if block.shape[1] > _MOST_ACTIONS:
-            return multiplier(self.space.comm, self._assemble_jacobian())(block, adjoint)
+            return multiplier(self.space.comm, self._summed(self._assemble_jacobian))(
+                block, adjoint
+            )
         direction, assemblers = self._actions
         product = np.zeros(block.shape, complex)
         for column, result in zip(block.T, product.T, strict=True):
             for part, unit in ((column.real, 1), (column.imag, 1j)):
                 set_values(direction, part)
-                result += unit * assemblers[adjoint]()
+                for weight in self.phases():
+                    result += (
+                        unit * (np.conj(weight) if adjoint else weight) * assemblers[adjoint]()
+                    )
         return product
 
     def reaction(self, q: NDArray, t: float) -> NDArray:
@@ -176,7 +199,9 @@ class FormSystem(System):
     def _forced(self, input_weight: Rows) -> tuple[NDArray[np.bool_], Rows]:
         """Return which of a state's entries a forcing has, and the matrix by which it enters r."""
         diagonal = input_weight.multiply(identity_rows(self.space.comm, np.ones(len(self.fixed))))
-        return diagonal.sum(axis=1) > 0, self._assemble_once(self._forcing, dropping=self.fixed)
+        return diagonal.sum(axis=1).real > 0, self._assemble_once(
+            self._forcing, dropping=self.fixed
+        )
 
     def unconstrained_mass(self) -> Rows:
         """Return M as it is before the Dirichlet conditions replace their equations."""
@@ -212,7 +237,13 @@ class FormSystem(System):
         return entries, entries[pattern.indices[entries] == first + row[entries]]
 
     def _assemble_once(self, form: ufl.Form, dropping: NDArray | None = None) -> Rows:
-        rows = MatrixAssembler(form, self.state.dtype)()
+        rows = self._summed(MatrixAssembler(form, self.state.dtype))
+        if np.iscomplexobj(rows):  # drop what the phases leave by round-off
+            largest = np.repeat(abs(rows).max(axis=1).toarray(), np.diff(rows.indptr))
+            for part in (rows.data.real, rows.data.imag):
+                part[abs(part) < _ROUND_OFF * largest] = 0
+            if not self.space.comm.allreduce(bool(rows.data.imag.any())):
+                rows = with_values(rows, rows.data.real.copy())
         if dropping is not None:
             rows.data[np.repeat(dropping, np.diff(rows.indptr))] = 0
         rows.eliminate_zeros()

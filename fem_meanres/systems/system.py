@@ -31,6 +31,8 @@ class System(Protocol):
     periodic: bool = True
     """False if r may depend on t with no period at all, and then `omega` is None."""
     has_jacobian: bool = True
+    flow: "System | None" = None
+    """For perturbations of another symmetry, the system whose states their methods take."""
     parametric: bool = True
     """Whether the drive may enter ∂r/∂q, rather than only add to r."""
     small: bool = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from fem_meanres.casefile.boundary_keys import BoundaryKeys
 from fem_meanres.equations.prescribed import BoundaryValues
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fem_meanres.equations.outline import Outline
     from fem_meanres.equations.setting import Setting
     from fem_meanres.equations.weak_terms import Facet
+    from fem_meanres.mesh.data import MeshData
 
 
 class BoundaryType(Protocol):
@@ -44,6 +45,20 @@ class BoundaryType(Protocol):
     precedence: int = 0
     """At a corner, the highest of those with a velocity, or a temperature, gives theirs."""
     reports_force: bool = False
+    takes_no_shear: bool = False
+    """It exerts no force along itself."""
+    can_be_thin: bool = False
+    """Its curves may run inside the mesh, which is then cut open along them."""
+    is_seam: bool = False
+    """The flow goes on through it, into another part of the mesh."""
+    is_mirror: bool = False
+    """What it holds follows `Components.odd`."""
+
+    def reshape(self, name: str, mesh: MeshData, entries: dict[str, Any]) -> MeshData:
+        """Return the mesh that it needs, again if it has it. It may add to the case's `entries`."""
+        from fem_meanres.mesh.slits import slit  # loads SciPy
+
+        return slit(mesh, mesh.curves(name)) if self.can_be_thin else mesh
 
     def values(self, name: str, case: Case, points: NDArray) -> BoundaryValues:
         """Return what is prescribed on the boundary of this name, checked at its points."""
@@ -59,6 +74,10 @@ class BoundaryType(Protocol):
 
     def driving_speed(self, boundary: BoundaryValues, length: float) -> float:
         """Return the speed that it drives, other than by a velocity, in a flow of this size."""
+        return 0.0
+
+    def pressures(self, boundary: BoundaryValues) -> NDArray | float:
+        """Return samples of the pressure outside, if it `opens`. Their differences drive a flow."""
         return 0.0
 
     def fixed(self, boundary: BoundaryValues, components: Components) -> Sequence[str]:

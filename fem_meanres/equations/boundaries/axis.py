@@ -1,7 +1,7 @@
 """The axis r = 0, on which every field must be single-valued. The wavenumber m says what vanishes.
 
 m = 0:      u_r = u_θ = 0
-m = 1:      u_z = p = ρ − 1 = 0, and weakly u_r + u_θ = 0
+m = ±1:     u_z = p = ρ − 1 = 0, and weakly u_r ± u_θ = 0
 any other:  everything
 """
 
@@ -32,7 +32,7 @@ class AxisKeys(BoundaryKeys):
 class Axis(BoundaryType):
     name = "axis"
     keys = AxisKeys
-    impermeable = True
+    impermeable = takes_no_shear = True
     on_axis = True
 
     def check_mesh(self, boundary: BoundaryValues, outline: Outline) -> None:
@@ -43,17 +43,18 @@ class Axis(BoundaryType):
         axial, *transverse = components.velocities
         if components.wavenumber == 0:
             return transverse
-        if components.wavenumber == 1:
+        if abs(components.wavenumber) == 1:
             return [axial, *components.scalars]
         return components.names
 
     def weak_terms(self, boundary: BoundaryValues, facet: Facet) -> Expr | None:
-        if facet.components.wavenumber != 1:
+        if abs(m := facet.components.wavenumber) != 1:
             return None
         _, m_r, m_theta = facet.amplitude.momentum
         _, v_r, v_theta = facet.test_amplitude.momentum
+        sign = facet.constant(m)
         # The cell's height stands in for the weight r.
-        return -facet.penalty * facet.h * (m_r + m_theta) * (v_r + v_theta)
+        return -facet.penalty * facet.h * (m_r + sign * m_theta) * (v_r + sign * v_theta)
 
 
 BOUNDARY_TYPES.add(Axis())

@@ -55,7 +55,9 @@ class InletValues(BoundaryValues):
 
         keys, key = case.boundaries[name], f"boundaries.{name}.table"
         with about(key):
-            self._table = read_profile(Path(keys.table), points) if keys.table else None
+            self._table = (
+                read_profile(Path(keys.table), points, case.flow.swirl) if keys.table else None
+            )
             if self._table:
                 self._table.velocity(points)
         super().__init__(name, case, points, temperature=1)
@@ -75,6 +77,8 @@ class InletValues(BoundaryValues):
             profile = self._table.velocity(points)
         else:
             profile = super().velocity(points, t)
+        if self.case.flow.swirl and profile.shape[-1] == 2:
+            profile = np.pad(profile, ((0, 0), (0, 1)))
         g = 1 + inflow.amplitude * np.cos((inflow.omega or 0) * np.asarray(t))
         return profile * g[..., None]
 

@@ -19,7 +19,12 @@ _STRESS_SQUARED = 4
 
 class Slip(BoundaryType):
     name = "slip"
-    impermeable = True
+    impermeable = can_be_thin = True
+
+    @property
+    def takes_no_shear(self) -> bool:  # type: ignore[override]
+        """A subclass may add friction."""
+        return type(self).weak_terms is Slip.weak_terms
 
     def weak_terms(self, boundary: BoundaryValues, facet: Facet) -> Expr:
         from ufl import dot

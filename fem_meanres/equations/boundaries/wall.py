@@ -24,7 +24,7 @@ class Wall(BoundaryType):
     name = "wall"
     keys = WallKeys
     fixes_velocity = True
-    solid = True
+    solid = can_be_thin = True
     precedence = 3  # above an inlet's, so that nothing leaks through the wall's last edge
     reports_force = True
 

@@ -26,9 +26,11 @@ class Column(NamedTuple):
 class Columns:
     """The numbers of a table by their meaning, which `headings` lists."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, swirl: bool = False) -> None:
         self.path, self.notes = table.path, list(table.notes)
         self._meanings = meanings(table.headings)
+        if swirl:
+            self._meanings = ["swirl" if meaning == "w" else meaning for meaning in self._meanings]
         self._table = self._without_missed_points(table)
         self.missed = len(table.rows) - len(self._table.rows)
         self.lines = np.array([row.line for row in self._table.rows])
@@ -41,7 +43,7 @@ class Columns:
 
         has_coordinates = any(meaning in AXES for meaning in self._meanings)
         positions = [*AXES, "span"] if has_coordinates else ["distance", "span"]
-        needed = self._places(*positions, "u", "v", "T", "t")
+        needed = self._places(*positions, "u", "v", "T", "t", *["swirl"] * swirl)
         self._table.check({place: str(self._meanings[place]) for place in needed})
         self.found = {m: self._one(m) for m in (*positions, "u", "v") if m in self._meanings}
 
@@ -50,7 +52,10 @@ class Columns:
         if "T" in self._meanings:
             self.found["T"] = self._one("T")
             self._overrule_kelvin()
-        self._name_third_component()
+        if swirl and "swirl" in self._meanings:
+            self.found["swirl"] = self._one("swirl")
+        else:
+            self._name_third_component()
         if unused := [
             str(h) for h in map(table.headings.__getitem__, self._places(None)) if h.name
         ]:
@@ -161,7 +166,7 @@ class Columns:
             if largest > PRINTED * in_plane:
                 self.notes.append(
                     f"the column {heading}, a swirl or spanwise velocity of up to {largest:.3g}, "
-                    "is not used, as the base flow has only u and v."
+                    "is not used, as the base flow has only u and v, without flow.swirl."
                 )
 
 

@@ -28,7 +28,8 @@ class Profile:
     """Velocity and temperature along one coordinate, interpolated without overshoot (PCHIP).
 
     `axis` is the coordinate: 0 for x or z, 1 for y or r. `values` has a row for each of the
-    ascending `coordinates`: the velocity along x or z, that along y or r, and any temperature.
+    ascending `coordinates`: the velocity along x or z, that along y or r, any temperature, and
+    any swirl.
     """
 
     path: Path
@@ -41,14 +42,15 @@ class Profile:
     """The temperature's heading, if its unit makes it unusable."""
     missed: int = 0
     """How many rows were left out because a probe missed the flow."""
+    swirls: bool = False
 
     @property
     def has_temperature(self) -> bool:
-        return self.values.shape[1] == 3
+        return self.values.shape[1] - self.swirls == 3
 
     def velocity(self, points: ArrayLike) -> NDArray[np.float64]:
-        """Return the velocity, of shape (n, 2), at points of shape (n, 2)."""
-        return self._at(points)[:, :2]
+        """Return the velocity, with a third column if it swirls, at points of shape (n, 2)."""
+        return self._at(points)[:, [0, 1, -1][: 2 + self.swirls]]
 
     def temperature(self, points: ArrayLike) -> NDArray[np.float64]:
         """Return the temperature, of shape (n,), at points of shape (n, 2)."""
@@ -83,17 +85,19 @@ class Profile:
             return PchipInterpolator(self.coordinates, self.values)(inside)
 
 
-def read_profile(path: Path, inlet: NDArray[np.float64] | None = None) -> Profile:
+def read_profile(
+    path: Path, inlet: NDArray[np.float64] | None = None, swirl: bool = False
+) -> Profile:
     """Read a table of a position, u, and optionally v and T, in any order.
 
     `inlet`, the nodes of the boundary, places a table that has only a distance along it, and shows
-    whether the table's direction and unit of length fit.
+    whether the table's direction and unit of length fit. With `swirl`, a third velocity is read.
     """
-    columns = Columns(read_table(path))
+    columns = Columns(read_table(path), swirl)
     found = columns.found
     axis, position = _position(columns, inlet)
     fields = [found["u"].values, found["v"].values if "v" in found else 0 * position.values]
-    fields += [found["T"].values] if "T" in found else []
+    fields += [found[name].values for name in ("T", "swirl") if name in found]
     coordinates, values = _in_order(columns, position, np.column_stack(fields))
 
     if inlet is not None:
@@ -106,7 +110,16 @@ def read_profile(path: Path, inlet: NDArray[np.float64] | None = None) -> Profil
         coordinates = _stretched(columns, coordinates, inlet[:, axis])
     _check_units(columns, position, None if inlet is None else inlet[:, axis])
     warnings = tuple(f"The table {path.name}: {note}" for note in columns.notes)
-    return Profile(path, axis, coordinates, values, warnings, columns.in_degrees(), columns.missed)
+    return Profile(
+        path,
+        axis,
+        coordinates,
+        values,
+        warnings,
+        columns.in_degrees(),
+        columns.missed,
+        "swirl" in found,
+    )
 
 
 def _position(columns: Columns, inlet: NDArray[np.float64] | None) -> tuple[int, Column]:

@@ -19,7 +19,7 @@ from fem_meanres.results.results import Results, Row
 
 _MOST_PAIRS = 8  # a row of panels each; the table has them all
 _WIDE = 20  # a band of so large a ratio gets a logarithmic axis
-_WIDEST_BAR = 0.9  # of |H|, since a logarithmic axis cannot show zero
+_WIDEST_BAR = 0.9  # of |H|, downwards, since a logarithmic axis cannot show zero
 
 
 def bode(results: Results) -> Figure:
@@ -47,11 +47,12 @@ def _draw(
 ) -> None:
     H = np.array([complex(*value["value"]) for value in values])
     errors = np.array([bar.total if (bar := bar_of_value(v)) else np.nan for v in values])
-    errors = np.minimum(errors, _WIDEST_BAR)
+    reach = np.array([np.minimum(errors, _WIDEST_BAR), errors]) * abs(H)
+    turn = np.where(errors >= 1, np.pi, np.arcsin(np.minimum(errors, 1)))  # a disc round 0 has any
     look: dict[str, Any] = LOOKS[model] | {"markersize": 3, "elinewidth": 0.7}
-    size.errorbar(x, abs(H), errors * abs(H), label=label, **look)
+    size.errorbar(x, abs(H), reach, label=label, **look)
     phase.errorbar(
-        x, np.degrees(_unwrapped(omegas, H, values)), np.degrees(np.arcsin(errors)), **look
+        x, np.degrees(_unwrapped(omegas, H, values)), np.degrees(turn), **look
     )
     if abs(H).max() > 0:
         size.set_yscale("log")

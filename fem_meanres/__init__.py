@@ -1,4 +1,4 @@
-"""Mean resolvent analysis of time-periodic flows. `_interface.py` lists the public names.
+"""Mean resolvent analysis of unsteady flows. `_interface.py` lists the public names.
 
 Importing the package loads the numerical libraries, in the order they need. That takes seconds,
 so the `fem-meanres` command puts it off until it has read its arguments and can answer Ctrl-C.

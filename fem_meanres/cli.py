@@ -18,7 +18,7 @@ from fem_meanres.errors import INTERRUPTED, InputError, verdict
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fem-meanres",
-        description="Mean resolvent analysis of time-periodic flows.",
+        description="Mean resolvent analysis of unsteady flows.",
         epilog="Exit status: 0 on success, 1 if a computation failed, 2 for bad input.",
     )
     parser.add_argument("--version", action="version", version=version("fem-meanres"))

@@ -1,6 +1,7 @@
 import re
 from itertools import permutations
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from fem_meanres.casefile.loading import (
     read_case,
     sweep_points,
 )
+from fem_meanres.registry import BOUNDARY_TYPES
 
 
 @pytest.mark.parametrize("name", built_in_names())
@@ -174,7 +176,9 @@ def test_a_bad_file(text, message, tmp_path):
 def test_the_reference_has_every_key():
     page = (Path(__file__).parents[1] / "docs" / "case-files.md").read_text(encoding="utf-8")
     sections = page.split("\n## ")
-    models = {"boundaries": schema.Boundary, "sweep": schema.Sweep, "analysis": analysis_model()}
+    types = [each.keys for each in BOUNDARY_TYPES.values() if "fem_meanres" in each.__module__]
+    of_types = SimpleNamespace(model_fields={key for keys in types for key in keys.model_fields})
+    models = {"boundaries": of_types, "sweep": schema.Sweep, "analysis": analysis_model()}
     models |= {"actuators": schema.Actuator, "sensors": schema.Sensor, "output": schema.Input}
     for name, field in schema.Case.model_fields.items():
         if name != "version":

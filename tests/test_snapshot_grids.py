@@ -8,7 +8,8 @@ from mpi4py import MPI
 from pyvista import CellType
 
 from fem_meanres import InputError
-from fem_meanres.io.snapshots.selection import sample_snapshot
+from fem_meanres.io.snapshots.index import Snapshot
+from fem_meanres.io.snapshots.sampler import Sampler
 
 RANDOM = np.random.default_rng(0).uniform(size=(200, 2))
 SQUARE = np.vstack([RANDOM, [[0, 0], [1, 0], [1, 1], [0, 1], [0.3, 1], [1, 0.6]]])
@@ -40,6 +41,11 @@ def wedge(half_angle=0.04, middle=0.0, swirl=0.0):
     grid.points = np.column_stack([x, place.real, place.imag])
     grid["U"] = np.column_stack([axial, across.real, across.imag])
     return grid
+
+
+def sample_snapshot(path, points, needed):
+    sampler = Sampler(np.asarray(points, float), np.zeros(len(points)), axisymmetric=True)
+    return sampler(Snapshot((path,)), needed)
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +52,12 @@ def trajectory(
     members = (q[:, None] if q.ndim == 1 else q).astype(float)
     steps = SemiImplicit(system, members.mean(axis=1), dt).march(Past((members,), 0.0))
     return (past.states[0].reshape(q.shape) for past in steps)
+
+
+def rate_of(history: Sequence[NDArray], dt: float) -> NDArray:
+    """Return dq/dt at the newest of two or three states, which comes first, as `_implicit` does."""
+    weights = [1.5, -2, 0.5] if len(history) == 3 else [1, -1]
+    return np.tensordot(weights, history, 1) / dt
 
 
 def _implicit(system: System, q: NDArray, dt: float, tolerance: float) -> Iterator[NDArray]:

@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 
 from fem_meanres.algebra.matrices import Rows
-from fem_meanres.baseflow.stepping import trajectory
+from fem_meanres.baseflow.stepping import rate_of, trajectory
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.parallel import together
 from fem_meanres.systems.devices import Devices, Vectors, devices_of
@@ -78,10 +78,7 @@ def simulate(
         u = together(comm, partial(_inputs, law, t, foreseen - offset, devices))
         actuated.inputs = inputs[step] = comm.bcast(u)
         history = [next(states), *history[:2]]
-        weights = [1.5, -2, 0.5] if step else [1, -1]
-        outputs[step] = devices.readings(
-            history[0], weights @ np.array(history) / dt, t, inputs[step]
-        )
+        outputs[step] = devices.readings(history[0], rate_of(history, dt), t, inputs[step])
     return Simulation(times, inputs, outputs, history[0], devices.actuators, devices.sensors)
 
 

@@ -13,10 +13,9 @@ from fem_meanres.algebra.space import inner
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.marcher import Marcher, Push, marcher_of
 from fem_meanres.baseflow.semi_implicit import Past, SemiImplicit
+from fem_meanres.baseflow.stepping import rate_of
 from fem_meanres.systems.devices import Derivatives, Devices
 from fem_meanres.systems.system import System
-
-_BDF2 = 1.5, -2, 0.5
 
 
 class Moment(NamedTuple):
@@ -59,7 +58,7 @@ class _Whole(Copies):
             return states[:, 1:] - states[:, :1]
         rates, inputs = 0 * states, np.zeros((len(devices.actuators), states.shape[1]))
         if not devices.are_additive:
-            rates, inputs = np.tensordot(_BDF2, now.states, 1) / self.dt, push(now.t)[1]
+            rates, inputs = rate_of(now.states, self.dt), push(now.t)[1]
 
         def read(member: int) -> NDArray:
             return devices.readings(states[:, member], rates[:, member], now.t, inputs[:, member])
@@ -90,7 +89,7 @@ class _Linear(Copies):
             return forces + multiplier(system.space.comm, jacobian)(states, False)
 
         rest = np.zeros((system.space.local_size, 1 + members))
-        steps = self._scheme.march_linear(Past((rest,) * len(_BDF2), past.t), residuals)
+        steps = self._scheme.march_linear(Past((rest,) * len(past.states), past.t), residuals)
         for flow in self.marcher.march(past):
             linear = devices.derivatives(flow.states[0][:, 0], flow.t) if devices else None
             yield Moment(flow, partial(self._changes, next(steps), push, linear))
@@ -99,6 +98,6 @@ class _Linear(Copies):
         states, comm = now.states[0], self._system.space.comm
         if linear is None:
             return states[:, 1:]
-        rates = np.tensordot(_BDF2, now.states, 1) / self.dt
+        rates = rate_of(now.states, self.dt)
         readings = inner(comm, linear.output, states) + inner(comm, linear.inertia, rates)
         return np.vstack([states, readings + linear.feedthrough @ push(now.t)[1]])[:, 1:]

@@ -76,6 +76,15 @@ class Enriched:
         kept = (~self.poor_perturbations.fixed | with_boundary_values)[:, None]
         return np.array([self.lift(kept * states[n]) for n in sorted(states)], complex)
 
+    def mend(
+        self, flow: BaseFlow, rates: NDArray, x: NDArray, b: NDArray, adjoint: bool = False
+    ) -> NDArray:
+        """Correct the small scales of a lifted solution in place. Return the residual it had."""
+        residual = b - hill_product(self.perturbations, flow, rates, x, adjoint)
+        residual[:, self.perturbations.fixed] = 0
+        x += self.small_scales.solve(rates, residual, adjoint)
+        return residual
+
     def _small_scales_of(self, system: FormSystem) -> SmallScales:
         scales = self.poor.setting.scales
         return SmallScales(system, self.carried.mean, scales.speed / scales.length)

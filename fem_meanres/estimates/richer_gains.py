@@ -57,7 +57,7 @@ class RicherGains:
         self._times_mass = multiplier(enriched.comm, self._system.mass)
 
     def __call__(self, found: Solutions) -> Comparison:
-        system, ports, small_scales = self._system, self._ports, self.enriched.small_scales
+        system, ports = self._system, self._ports
         orders, gains = sorted(found.direct), found.gains
         flow, rates = self.enriched.operator(self.enriched.flow, found)
         forced, observed = (np.isin(orders, list(n)) for n in (found.forcings, found.observed))
@@ -68,9 +68,7 @@ class RicherGains:
         # 1. The adjoint state.
         pull = _on(observed, ports.weigh_output, x / gains)
         pull -= self._removed(found.adjoint_removed, adjoint=True)
-        adjoint_residual = pull - hill_product(system, flow, rates, w, adjoint=True)
-        adjoint_residual[:, fixed] = 0
-        w += small_scales.solve(rates, adjoint_residual, adjoint=True)
+        adjoint_residual = self.enriched.mend(flow, rates, w, pull, adjoint=True)
 
         # 2. The forcing that it singles out. That of a boundary answers to the reactions there.
         whole = w.copy()
@@ -85,9 +83,7 @@ class RicherGains:
         # 3. The direct state.
         push = _on(forced, ports.push, f) - self._removed(found.direct_removed)
         x[:, fixed] = push[:, fixed]
-        direct_residual = push - hill_product(system, flow, rates, x)
-        direct_residual[:, fixed] = 0
-        x += small_scales.solve(rates, direct_residual)
+        direct_residual = self.enriched.mend(flow, rates, x, push)
 
         # 4. The gain.
         y = self._norms(x[observed], ports.weigh_output)

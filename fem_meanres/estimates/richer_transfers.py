@@ -26,21 +26,17 @@ class RicherTransfers:
     def __call__(self, found: TransferStates) -> tuple[NDArray, NDArray]:
         """Return G − H, and how far a second correction of the base flow would move G."""
         enriched, orders = self._enriched, sorted(found.direct)
-        system, small_scales = enriched.perturbations, enriched.small_scales
+        system = enriched.perturbations
         flow, rates = enriched.operator(enriched.flow, found)
         pushes, pulls, feedthrough = found.response.terms(self._devices, rates[orders.index(0)])
         push, pull = _stacked(pushes, orders), _stacked(pulls, orders)
 
-        def on_free_rows(residual: NDArray) -> NDArray:
-            return residual * ~system.fixed[:, None]
-
         w = enriched.lifted(found.adjoint)
-        residual = on_free_rows(pull - hill_product(system, flow, rates, w, adjoint=True))
-        w += small_scales.solve(rates, residual, adjoint=True)
+        enriched.mend(flow, rates, w, pull, adjoint=True)
 
         x = enriched.lifted(found.direct, with_boundary_values=True)
         x[:, system.fixed] = push[:, system.fixed]
-        x += small_scales.solve(rates, on_free_rows(push - hill_product(system, flow, rates, x)))
+        enriched.mend(flow, rates, x, push)
 
         image = hill_product(system, flow, rates, x)
         richer = self._crossed(pull, x) + feedthrough.ravel() + self._crossed(w, push - image)

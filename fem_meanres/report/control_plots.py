@@ -9,12 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from fem_meanres.report.plots import LOOKS, literal, name_of
-from fem_meanres.results.control_tables import (
-    bar_of_value,
-    phase_rows,
-    transfer_names,
-    transfer_series,
-)
+from fem_meanres.results.bars import bar_of_value
+from fem_meanres.results.control_tables import phase_rows, transfer_names, transfer_series
 from fem_meanres.results.results import Results, Row
 
 _MOST_PAIRS = 8  # a row of panels each; the table has them all
@@ -51,9 +47,7 @@ def _draw(
     turn = np.where(errors >= 1, np.pi, np.arcsin(np.minimum(errors, 1)))  # a disc round 0 has any
     look: dict[str, Any] = LOOKS[model] | {"markersize": 3, "elinewidth": 0.7}
     size.errorbar(x, abs(H), reach, label=label, **look)
-    phase.errorbar(
-        x, np.degrees(_unwrapped(omegas, H, values)), np.degrees(turn), **look
-    )
+    phase.errorbar(x, np.degrees(_unwrapped(omegas, H, values)), np.degrees(turn), **look)
     if abs(H).max() > 0:
         size.set_yscale("log")
     if 0 < _WIDE * x[0] < x[-1]:

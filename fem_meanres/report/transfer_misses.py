@@ -6,8 +6,7 @@ from typing import Any
 
 from fem_meanres.report.digits import percent
 from fem_meanres.report.misses import doubt_of, finer_mesh, remedy_for
-from fem_meanres.results.bars import Bar, source_of
-from fem_meanres.results.control_tables import bar_of_value
+from fem_meanres.results.bars import Bar, bar_of_value, source_of
 from fem_meanres.results.results import Row
 
 

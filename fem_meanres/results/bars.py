@@ -82,8 +82,15 @@ def bar_of(entry: dict[str, Any], index: int = 1) -> Bar | None:
     if "bars" not in entry:
         return None
     bounds = {name: bounds[index - 1] for name, bounds in entry["bars"].items()}
-    known = {name: math.nan if bound is None else float(bound) for name, bound in bounds.items()}
-    return Bar(known, entry.get("doubts", {}))
+    return bar_of_value(entry | {"bars": bounds})
+
+
+def bar_of_value(value: dict[str, Any]) -> Bar | None:
+    """Return that of one number, such as one of a transfer entry's `values`, if it has one."""
+    if "bars" not in value:
+        return None
+    bounds = {name: math.nan if b is None else float(b) for name, b in value["bars"].items()}
+    return Bar(bounds, value.get("doubts", {}))
 
 
 def with_bars(entries: Iterable[dict[str, Any]]) -> list[tuple[dict[str, Any], int, Bar]]:

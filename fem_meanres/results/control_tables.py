@@ -6,24 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
-from fem_meanres.results.bars import Bar
+from fem_meanres.results.bars import bar_of_value
 
 type Row = dict[str, Any]
 
-MODELS = ("mean-flow", "mean")
 _PHASES = 64  # rows for each actuator, at least
 
 
 def _entries(summary: Row, kind: str) -> list[Row]:
     return [entry for entry in summary["analyses"] if entry["analysis"] == kind]
-
-
-def bar_of_value(value: Row) -> Bar | None:
-    """Return that of one of a transfer entry's `values`, or None if it was not estimated."""
-    if "bars" not in value:
-        return None
-    bounds = {source: np.nan if bound is None else bound for source, bound in value["bars"].items()}
-    return Bar(bounds, value["doubts"])
 
 
 def transfer_rows(summary: Row) -> list[Row]:
@@ -100,3 +91,11 @@ def locking_rows(summary: Row) -> list[Row]:
         for name, series in _phase_series(summary).items()
         for k, coefficient in enumerate(series.tolist()[1:], 1)
     ]
+
+
+TABLES = {
+    "transfer": transfer_rows,
+    "sensitivity": sensitivity_rows,
+    "phase": phase_rows,
+    "locking": locking_rows,
+}

@@ -44,8 +44,8 @@ def rows_of(results: "Results", name: str) -> "list[Row]":
             return _probed(results, name)
         case "flow_spectra":
             return _flow_spectra(results)
-        case "transfer" | "sensitivity" | "phase" | "locking":
-            return getattr(control_tables, f"{name}_rows")(results.summary)
+        case _ if name in control_tables.TABLES:
+            return control_tables.TABLES[name](results.summary)
         case "sweep":
             return results.summary.get("sweep", [])
         case "map":

@@ -1,10 +1,8 @@
 """Another solver's flow fields, as files that VTK reads: over a period, or one mean field."""
 
 import hashlib
-from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_meanres.casefile.schema import Case
 from fem_meanres.errors import InputError
@@ -26,14 +24,6 @@ def snapshot_files(case: Case) -> tuple[list[Snapshot], str]:
         raise InputError(
             f"base_flow.files: {error.filename} cannot be read: {error.strerror}. Check the path."
         ) from None
-
-
-def sample_snapshot(path: Path, points: NDArray, needed: list[str]) -> dict[str, NDArray]:
-    """Return a file's fields at points (x, y): those needed, and any others that it has."""
-    from fem_meanres.io.snapshots.sampler import Sampler  # loads VTK, which is slow
-
-    sampler = Sampler(np.asarray(points, float), np.zeros(len(points)), axisymmetric=True)
-    return sampler(Snapshot((path,)), needed)
 
 
 def _check_enough(case: Case, snapshots: list[Snapshot]) -> None:

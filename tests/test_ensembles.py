@@ -149,6 +149,32 @@ def test_a_finished_run_is_extended_and_not_repeated(tmp_path):
     assert found[1][0] == found[2][0] != found[0][0] and found[1][1] < 0.6 * found[2][1]
 
 
+def test_windows_that_fell_in_the_transient_are_dropped_when_the_flow_is_extended(tmp_path):
+    def rate(q, f, t):  # its damping goes from 1 to 3
+        return 1 + np.cos(3 * t) - (2 + np.tanh((t - 150) / 30)) * q + f
+
+    system = fm.StepperSystem(runge_kutta(rate), [1.0])
+    analysis = {"kinds": ["transfer"], "omegas": [0], "window": 8, "budget": 100}
+    for budget in (60, 600):
+        flow = fm.statistical_flow(system, 0.2, budget=budget)
+        results = fm.analyse(system, tmp_path, analysis, flow=flow, report=False)
+    assert transfers(results)[0] == pytest.approx(1 / 3, rel=0.01)
+
+
+@pytest.mark.parametrize("slow", [2e-2, 2e-4])
+def test_the_bar_covers_a_response_that_outlasts_the_window(slow, tmp_path):
+    def rate(q, f, t):
+        return np.array([np.cos(3 * t) - q[0] + f[0], slow * (1 - q[1] + f[1])])
+
+    system = fm.StepperSystem(runge_kutta(rate), [0, 1], input=[1, 1], output=[[1, 1]])
+    analysis = {"kinds": ["transfer"], "omegas": [0], "budget": 700}
+    flow = fm.statistical_flow(system, 0.2)
+    results = fm.analyse(system, tmp_path, analysis, flow=flow, report=False)
+    (value,), (bar,) = transfers(results)
+    assert 0.1 < abs(2 / value - 1) < 1.01 * bar
+    assert results.summary["ensemble"]["outcome"] == "budget"
+
+
 def test_frequencies_that_would_leak_into_each_other_get_members_of_their_own():
     assert combs_of(np.array([0.5, 0.55, 1, 1.5, 2.2]), [1], 0.1).tolist() == [0, 1, 0, 2, 0]
 
@@ -199,10 +225,10 @@ def test_a_noisy_case_follows_its_seed_resumes_and_shares_its_members(tmp_path, 
     case = channel(cells=(4, 2))
     case["boundaries"]["left"]["velocity"][0] += "*(1 + 0.3*noise(2*t))"
     case["base_flow"] = {"method": "statistical", "time_step": 0.07, "budget": 18}
-    case["analysis"] |= {"window": 2.3, "budget": 20, "accuracy": 1e-4}
+    case["analysis"] |= {"window": 2.3, "budget": 29, "accuracy": 1e-4}
     (path := tmp_path / "noisy.toml").write_text(toml_text(case))
     first = fm.run(path, tmp_path / "a", report=False)
-    more = {"analysis.budget": 30}
+    more = {"analysis.budget": 35}
     alone = fm.run(path, tmp_path / "b", more, report=False)
     script = f"import sys, fem_meanres as fm; fm.run(*sys.argv[1:], {more}, report=False)"
     done = launch(2, "-c", script, path, first.folder)
@@ -224,7 +250,8 @@ def test_a_noisy_case_follows_its_seed_resumes_and_shares_its_members(tmp_path, 
         ({"analysis.omegas": {"from": 1, "to": 2}}, "give the range a `count`"),
         ({"analysis.omega_ratios": [1]}, "use analysis.omegas"),
         ({"analysis.window": 0.1}, "at least 32 time steps"),
-        ({"analysis.window": 10, "analysis.budget": 20}, "at least 8 windows"),
+        ({"analysis.window": 10, "analysis.budget": 90}, "at least 8 windows"),
+        ({"analysis.window": 10, "analysis.discount": 5}, "round-off. Shorten analysis.window"),
         ({"mesh.adapt": True}, "cannot refine"),
     ],
 )

@@ -70,6 +70,21 @@ def test_a_free_channel_answers_a_uniform_force_as_a_mass_does():
         setting_of(channel(walls=SLIP))
 
 
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"force.value": ["0.01 + cos(omega*t)", 0]}, "speed up for ever"),
+        ({"base_flow.method": "time-marching"}, 'Use base_flow.method = "harmonic-balance"'),
+        ({"analysis.kinds": ["mean"], "analysis.method": "marching"}, 'Use "hill"'),
+    ],
+)
+def test_a_free_total_that_would_never_settle_is_refused(settings, message):
+    swung = {"force.value": ["sin(omega*t)", 0], "inflow.omega": 1, "analysis.omegas": [0.5]}
+    assert setting_of(channel(walls=SLIP), swung).totals == ["x"]
+    with pytest.raises(fm.InputError, match=message):
+        setting_of(channel(walls=SLIP), swung | settings)
+
+
 def test_where_the_seam_lies_makes_no_difference_on_any_ranks(tmp_path, launch):
     def case(shift):
         keys = channel((6, 4), 6, triangles=True, reynolds=30)
@@ -139,6 +154,11 @@ def skewed(points):
 def test_what_makes_no_sense_is_refused(case, settings, message):
     with pytest.raises(fm.InputError, match=message):
         setting_of(case, settings)
+
+
+def test_a_sponge_with_no_room_to_rise_is_refused():
+    with pytest.raises(fm.InputError, match="one cell wide"):
+        fm.solve(channel(), {"sponge.region": [4.7, 7, -1, 1]})
 
 
 def test_a_force_that_is_not_periodic_is_named():

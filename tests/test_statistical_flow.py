@@ -43,7 +43,8 @@ def test_a_driven_lag_in_any_units(drive, regime, omegas, variance, unit, tick):
     assert flow.mean == pytest.approx([2, 2 * unit], rel=3e-3)
     assert found.variance[0] == pytest.approx(variance, rel=0.02, abs=1e-9)
     assert found.lyapunov * tick == pytest.approx(-1, rel=3e-3)
-    assert 0 < found.transient < found.duration / 2 + tick
+    assert found.transient < found.duration / 2 + tick
+    assert found.transient > 0 or variance  # beside a swing, the first block's taper hides it
     area = np.trapezoid(found.spectra[:, 0], found.spectrum_omegas)
     assert area == pytest.approx(variance, rel=0.03, abs=1e-9)
 
@@ -65,6 +66,20 @@ def test_an_unstable_rest_is_left_for_the_cycle_around_it():
     assert found.regime == "periodic" and found.frequencies == pytest.approx([1], rel=1e-3)
     assert found.variance == pytest.approx([0.05, 0.05], rel=0.02)
     assert abs(found.lyapunov) < 1e-3 and found.transient > 100
+
+
+def test_a_slow_beat_is_not_taken_for_noise():
+    found = fm.statistical_flow(lag(lambda t: np.cos(t) + np.cos(1.03 * t)), 0.4).statistics
+    assert found.regime == "quasi-periodic"
+    assert found.variance[0] == pytest.approx(1 / 4 + 0.5 / (1 + 1.03**2), rel=0.1)
+
+
+def test_weak_chaos_is_not_taken_for_the_cycle_that_it_follows():
+    def rossler(q, f, t):
+        return np.array([-q[1] - q[2], q[0] + 0.2 * q[1], 0.2 + q[2] * (q[0] - 4.3)])
+
+    system = fm.StepperSystem(runge_kutta(rossler), [1, 1, 0])
+    assert fm.statistical_flow(system, 0.2).statistics.regime == "chaotic"
 
 
 def test_a_noisy_drive_is_not_taken_for_chaos():

@@ -111,6 +111,27 @@ def test_an_inlets_table_and_a_snapshot_bring_their_swirl(tmp_path):
     assert not read.summary["warnings"]
 
 
+def test_a_slippery_pipe_keeps_its_angular_momentum():
+    """Its swirl decays as J₁(kr), where J₂(k) = 0, but for the rigid turning that is held."""
+    case = case_on(rectangle(3, 4), PERIODIC, None, AXIS, SLIP, **SWIRLING)
+    del case["boundaries"]["right"]
+    solution = fm.solve(case, {"force.value": ["1e-3*(1 - 2*r^2)", 0, "1e-3*r*(1 - 1.5*r^2)"]})
+    rates = fm.eigenvalues(solution.linearise(), 2).values.real
+    assert rates == pytest.approx([-(jn_zeros(n, 1)[0] ** 2) / 10 for n in (1, 2)], rel=5e-3)
+    with pytest.raises(fm.InputError, match="round the axis"):
+        fm.solve(case, {"force.value": [0, 0, "r"]})
+
+
+def test_forcing_at_an_opening_that_feeds_the_flow_is_warned_of(tmp_path):
+    ends = ({"type": "pressure", "pressure": p} for p in (0.32, 0))
+    case = case_on(rectangle(8, 4, (0, 4, 0, 1)), *ends, WALL, WALL, reynolds=100)
+    settings = UNCHECKED | {"analysis.kinds": ["mean-flow"], "analysis.omegas": [0.5]}
+    (warning,) = fm.run(case, tmp_path / "all", settings, report=False).summary["warnings"]
+    assert "enters by boundaries.left" in warning
+    settings["input.region"] = [1, 4, 0, 1]
+    assert not fm.run(case, tmp_path / "clear", settings, report=False).summary["warnings"]
+
+
 def test_womersleys_flow_is_driven_by_pressure():
     left = {"type": "pressure", "pressure": "5 + cos(omega*t)"}
     right = {"type": "pressure", "pressure": 5}

@@ -93,6 +93,41 @@ def test_a_thin_wall_of_one_edge_or_an_open_one_is_refused(tmp_path):
         setting_of(cases(tmp_path)[0], {"boundaries.patch": OUTFLOW})
 
 
+def plate_in_a_periodic_channel(folder, start, end):
+    mesh = with_plate(read_mesh(rectangle(8, 4, (0, 4, -1, 1)), axisymmetric=False), start, end)
+    (path := folder / f"{start}-{end}.msh").write_text(msh_text(mesh))
+    left, right = ({"type": "periodic", "partner": name} for name in ("right", "left"))
+    case = case_on(str(path), left, right, WALL, WALL)
+    case["boundaries"]["patch"] = WALL
+    return case | {"force": {"value": [0.2, 0]}, "analysis": {"kinds": []}}
+
+
+def test_a_thin_wall_may_reach_a_seam_but_not_seal_off_a_chamber(tmp_path):
+    def drag(start):
+        case = plate_in_a_periodic_channel(tmp_path, start, start + 1)
+        results = fm.run(case, tmp_path / str(start), report=False)
+        return results.summary["base_flow"]["forces"]["patch"][0]
+
+    assert [drag(0), drag(3)] == pytest.approx([drag(1)] * 2, rel=1e-9)
+    with pytest.raises(fm.InputError, match="seals off the fluid around"):
+        setting_of(plate_in_a_periodic_channel(tmp_path, 0, 4))
+
+
+def test_a_snapshot_keeps_the_faces_of_a_thin_wall_apart(tmp_path):
+    case = plate_in_a_periodic_channel(tmp_path, 1, 3)
+    case["boundaries"]["patch"], case["force"]["value"][0] = SLIP, "0.2*(1 + y)"
+    grid = fm.run(case, tmp_path / "solved", report=False).base_flow()
+    speeds = grid["mean_velocity"]
+    grid.clear_data()
+    grid["U"] = speeds
+    grid.save(tmp_path / "flow.vtu")
+    files = {"base_flow": {"method": "snapshots", "files": str(tmp_path / "flow.vtu")}}
+    read = fm.run(case, tmp_path / "read", files, report=False).base_flow()
+    faces = speeds[np.isclose(grid.points, [2, 0, 0]).all(axis=1), 0]
+    assert np.ptp(faces) > 0.1 * speeds.max()
+    assert read["mean_velocity"] == pytest.approx(speeds, abs=2e-3 * speeds.max())
+
+
 def test_a_plane_of_symmetry_lies_along_a_coordinate():
     with pytest.raises(fm.InputError, match="along x or along y"):
         setting_of(case_on(rectangle(2, 2, angle=0.3), WALL, WALL, SYMMETRY, WALL))

@@ -56,6 +56,10 @@ class Statistics:
         exponent = f"{self.lyapunov:.3g} ± {self.lyapunov_error:.2g}"
         return f"<Statistics: {self.regime}, Lyapunov exponent {exponent}>"
 
+    @property
+    def is_settled(self) -> bool:
+        return not self.drifts and self.regime != "unknown"
+
     def warnings(self, key: str) -> list[str]:
         """`key` names the budget."""
         if self.drifts:

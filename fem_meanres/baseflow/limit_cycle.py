@@ -19,6 +19,7 @@ from fem_meanres.systems.system import System
 
 _STEPS = 48  # in a period of the linear mode
 _KICK = 0.2  # the mode's first amplitude, relative to the steady state
+_BY_FREQUENCY = 2 * np.pi  # a change of frequency counts by the phase that it slips in a period
 _MOST_PERIODS = 500
 _MOST_GUESSES = 5  # each from twice as long an integration as the last
 
@@ -126,7 +127,7 @@ def _saturating(
     settled = 0.1 * min(eigenvalue.real * steps * dt, 0.3)  # a tenth of the growth in a period
     signal: list[float] = []
     cycle: list[NDArray] = []
-    last_crest, last_size = 0.0, np.inf
+    last_crest, last_size, last_omega = 0.0, np.inf, np.inf
     for step, q in zip(range(_MOST_PERIODS * steps), states, strict=False):
         signal = [*signal[-2:], float(inner(comm, shape, q))]
         cycle.append(q)
@@ -140,12 +141,13 @@ def _saturating(
         series = _fitted(np.array(cycle), omega * dt, min(harmonics, len(cycle) // 4))
         size = float(norms(comm, series[1]))
         say(comm, f"  t = {crest:.4g}: ω = {omega:.4g}, amplitude {size:.4g}", logging.DEBUG)
-        if abs(size - last_size) < settled * size:
+        # Far past its onset, a wake's frequency goes on rising after its amplitude has settled.
+        if max(abs(1 - last_size / size), _BY_FREQUENCY * abs(1 - last_omega / omega)) < settled:
             yield BaseFlow(system.space, series, omega, self_sustained=True)
             settled /= 4
             if settled < 1e-5:
                 return
-        cycle, last_crest, last_size = [], crest, size
+        cycle, last_crest, last_size, last_omega = [], crest, size, omega
 
 
 def _fitted(states: NDArray, angle: float, harmonics: int) -> NDArray:

@@ -160,8 +160,9 @@ class SemiImplicit:
                 continue
             return f"{problem} Use {shorter.dt:.4g}, which was stable there, or less."
         return (
-            f"{problem} So is {shorter.dt:.4g}. The equations may blow up, or a constraint or a "
-            'stiff term may be too nonlinear for one Jacobian. Try scheme = "implicit".'
+            f"{problem} So is {shorter.dt:.4g}, from shortly before. Try a shorter step from the "
+            "start. Failing that, the equations blow up, or a constraint or a stiff term is too "
+            'nonlinear for one Jacobian, and needs the scheme "implicit" of `trajectory`.'
         )
 
 

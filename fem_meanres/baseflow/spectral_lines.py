@@ -9,6 +9,7 @@ _LEFT_OVER = 1e-4  # of the variance: the search for lines stops here
 _BROADBAND = 1e-2  # of the variance: with more than this left, the spectrum is no set of lines
 _FAINT = 1e-3  # of the variance: a weaker line's frequency is too rough to judge by
 _APART = 3  # bins: nearer peaks are one line, or a broad hump
+_FEW_PEAKS = 4
 _PADDING = 8
 _OFF_LATTICE = 0.08  # bins, by which a strong line may miss a multiple of the fundamental
 _LONGEST_SUBHARMONIC = 6  # periods of the lowest line that the flow's period may last
@@ -48,6 +49,17 @@ def lines_of(signals: NDArray, dt: float) -> list[float] | None:
     if left > _BROADBAND:
         return None
     return [float(omega) for share, omega in sorted(lines, reverse=True) if share > _FAINT]
+
+
+def is_broad(signals: NDArray) -> bool:
+    """Return whether the spectrum is more than a few peaks, which may be unresolved lines."""
+    taper = np.hanning(len(signals))
+    rest = taper[:, None] * (signals - taper @ signals / taper.sum())
+    power = abs(fft.rfft(rest, axis=0)) ** 2
+    power = (power / power.sum(axis=0)).mean(axis=1)
+    for _ in range(_FEW_PEAKS):
+        power[abs(np.arange(len(power)) - power.argmax()) <= _APART] = 0
+    return bool(power.sum() > _BROADBAND)
 
 
 def fundamental_of(lines: list[float], duration: float) -> float | None:

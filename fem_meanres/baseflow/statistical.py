@@ -19,6 +19,7 @@ from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.flow_statistics import Statistics, half_width
 from fem_meanres.baseflow.marcher import marcher_of
 from fem_meanres.baseflow.moments import Moments, in_batches
+from fem_meanres.baseflow.regimes import neighbours_of, regime_of
 from fem_meanres.baseflow.semi_implicit import Past
 from fem_meanres.baseflow.stationarity import AT_REST, Stationarity
 from fem_meanres.casefile.values import FEWEST_STEPS, USUAL_BUDGET
@@ -36,7 +37,6 @@ _RECORD = 2**15  # the latest steps, whose signals give the spectra
 _WITNESSES = 3  # random combinations of a field, whose spectra tell the regime
 _MOST_VARIABLES = 16  # of a small system, which serve instead
 _FEWEST_CYCLES = 32  # after the transient, to tell a period from two frequencies
-_GROWTH = 5  # e-foldings of the twin's distance; a neutral flow's grows only as a power of t
 _DECAY = 14  # e-foldings, by which a growing mode with a millionth of the distance would show
 _LARGE_CHANGE = 1e-2  # of an unknown's size, if it fluctuates by less
 
@@ -220,9 +220,8 @@ class Gathering:
         rates = in_batches(hats[cut:, -1], _BATCHES)[0]
         lyapunov = float(hats[cut:, -1].mean())
         margin = float(half_width(overlap * rates.var(ddof=1) / len(rates), len(rates)))
-        parts = lyapunov > margin and lyapunov * (end - transient) > _GROWTH
-        neighbours = "part" if parts else "close in" if lyapunov < -margin else "stay"
-        regime, frequencies = _regime(moving if pace else None, dt, neighbours, drifts)
+        neighbours = neighbours_of(lyapunov, margin, end - transient, pace)
+        regime, frequencies = regime_of(moving if pace else None, dt, neighbours, drifts, is_long)
         is_known = is_long and regime != "unknown" and not drifts and mean_error <= accuracy
         if not (is_last or is_known):
             return None
@@ -280,25 +279,6 @@ class Gathering:
         self._marcher = marcher_of(self._system, self._about, self._dt)
         states = tuple(map(take, saved["states"]))
         self._past = replace(self._past, states=states, t=self._moments.samples * self._dt)
-
-
-def _regime(
-    signals: NDArray | None, dt: float, neighbours: str, drifts: bool
-) -> tuple[str, list[float]]:
-    """A flow at rest has no `signals`.
-
-    A steady or periodic flow whose neighbours part is unstable, and has yet to be left.
-    """
-    if signals is None:
-        return "unknown" if neighbours == "part" or drifts else "steady", []
-    lines = spectral_lines.lines_of(signals, dt)
-    if neighbours == "part":
-        return "unknown" if lines else "chaotic", []
-    if not lines:
-        return "random" if neighbours == "close in" and not drifts else "unknown", []
-    if fundamental := spectral_lines.fundamental_of(lines, len(signals) * dt):
-        return "periodic", [fundamental]
-    return "quasi-periodic", lines
 
 
 def _units(variance: NDArray, sizes: NDArray, masses: NDArray | None) -> NDArray:

@@ -18,6 +18,8 @@ from pydantic import (
 from fem_meanres.casefile.frequencies import Band, Forced
 from fem_meanres.casefile.values import (
     FEWEST_WINDOWS,
+    LEAST_BUDGET,
+    MOST_DISCOUNTS,
     MOST_HARMONICS,
     SHORTEST_WINDOW,
     Distinct,
@@ -287,9 +289,15 @@ class Analysis(Section):
                 f"analysis.window is a time, and must hold at least {SHORTEST_WINDOW} time steps",
             ),
             (
-                bool(self.budget and self.budget < FEWEST_WINDOWS * shortest),
+                bool(self.budget and self.budget < LEAST_BUDGET * shortest),
                 f"analysis.budget is a time, and must hold at least {FEWEST_WINDOWS} windows, "
-                f"which take {FEWEST_WINDOWS * shortest:g}",
+                f"which with their trials and gaps take {LEAST_BUDGET * shortest:g}",
+            ),
+            (
+                bool(averaged) and self.discount * shortest > MOST_DISCOUNTS,
+                f"analysis.discount times a window of {shortest:g} must be at most "
+                f"{MOST_DISCOUNTS}, or the forcing is lost in round-off. Shorten "
+                + ("analysis.window" if self.window else "the time step"),
             ),
         ]
 

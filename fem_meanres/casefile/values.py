@@ -11,6 +11,8 @@ from fem_meanres.casefile.formulas import Formula, number
 MOST_HARMONICS, MOST_FREQUENCIES = 100, 10_000
 FEWEST_STEPS, USUAL_BUDGET = 256, 50_000  # time steps of a statistical flow
 SHORTEST_WINDOW, FEWEST_WINDOWS = 32, 8  # time steps in a window, and windows in an average
+LEAST_BUDGET = 12.5  # windows: the fewest, with their trials and the gaps between them
+MOST_DISCOUNTS = 24  # e-foldings in a window; with more, its early forcing is lost in round-off
 AXIS_ALIASES = {"z": "x", "r": "y", "spanwise": "theta"}
 WAVE_KEYS = ("wavenumber", "spanwise")
 FORMULA_VARIABLES = ("x", "y", "z", "r", "t", "omega")

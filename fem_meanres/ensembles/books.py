@@ -1,6 +1,6 @@
 """Keep the books of an ensemble: choose each next window, and say when there have been enough."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,15 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import Rows
 from fem_meanres.baseflow.flow_statistics import Statistics
-from fem_meanres.casefile.values import FEWEST_WINDOWS, SHORTEST_WINDOW
+from fem_meanres.casefile.values import (
+    FEWEST_WINDOWS,
+    LEAST_BUDGET,
+    MOST_DISCOUNTS,
+    SHORTEST_WINDOW,
+)
 from fem_meanres.ensembles.averages import Errors, Gains, Transfers, gains_of, transfers_of
 from fem_meanres.ensembles.batches import MOST_BATCHES, Batches
-from fem_meanres.ensembles.experiment import Answers, Tones, combs_of
+from fem_meanres.ensembles.experiment import SHIFT, Answers, Tones, combs_of
 
 LINEAR = 1e-4  # of a large change: a response this small is linear, and yet clear of round-off
 FINITE = 0.1  # the usual amplitude in a chaotic flow, in the same measure
@@ -37,6 +42,8 @@ class Goal:
     """Whether the forcing is, and not just large enough to stand clear of round-off."""
     modes: int
     seed: int
+    decay: float | None
+    """The rate at which the slowest response dies out, discount included, if that is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +99,7 @@ class Books:
         pace = self.statistics.pace or abs(self.s.imag).max()
         steps = 2 * np.pi * _FIRST_CYCLES / (pace * dt) if pace else 0
         steps = min(steps, _FIRST_DISCOUNTS / (discount * dt) if discount else np.inf)
-        return int(max(SHORTEST_WINDOW, min(steps, self.goal.budget / self._cost(1))))
-
-    def _cost(self, steps: int) -> float:
-        """Return the steps that the fewest windows of this length may take."""
-        besides = FEWEST_WINDOWS // (_DOUBLED_EVERY - 1) if self.is_finite else 1
-        return (FEWEST_WINDOWS + besides) * steps * (1 + _LONGEST_GAP)
+        return int(max(SHORTEST_WINDOW, min(steps, self.goal.budget / LEAST_BUDGET)))
 
     @property
     def _is_doubled(self) -> bool:
@@ -145,10 +147,25 @@ class Books:
         frequencies = range(len(self.s) if self.dimension else 0)
         parts = self.batches, self.doubled
         has_actuators = self.amplitudes.shape[1] > self.dimension
+        gains = (gains_of(*parts, self.output_weight, k, self.goal.modes) for k in frequencies)
         return Averages(
-            [gains_of(*parts, self.output_weight, k, self.goal.modes) for k in frequencies],
-            transfers_of(*parts) if has_actuators else None,
+            [self._with_tail(each) for each in gains],
+            self._with_tail(transfers_of(*parts)) if has_actuators else None,
         )
+
+    def _with_tail[T: (Gains, Transfers)](self, found: T) -> T:
+        """Add to the window's bar what a response that dies out slowly has yet to change by.
+
+        The two averages lie a time Δ apart. If all of a clear change between them were the slowest
+        response's, then 1/(exp(decay Δ) − 1) times as much would be left.
+        """
+        errors, decay = found.errors, self.goal.decay
+        apart = SHIFT * self.steps * self.statistics.time_step
+        if decay is None or decay * apart > np.log(2):
+            return found
+        clear = np.maximum(errors.window - _SIGNIFICANT * errors.window_noise, 0)
+        window = errors.window + clear * (1 / np.expm1(decay * apart) - 1)
+        return replace(found, errors=replace(errors, window=window))
 
     def review(self) -> tuple[str | None, float]:
         """Return why to stop, if at all, and the worst bar. Lengthen the window if that helps."""
@@ -170,20 +187,26 @@ class Books:
             return "accuracy", worst
         is_short = (window > _SIGNIFICANT * noise + accuracy / 2).any()
         if self._can_lengthen and (is_short or self._leaks(sampling.max())):
-            self.steps, self.furthest = 2 * self.steps, 0.0
+            self.steps, self.furthest = self._longer, 0.0
             self.batches, self.doubled = Batches(), Batches()
             return None, worst
         if is_enough and sampling.max() < accuracy / 2 and (window + amplitude).max() > accuracy:
-            return "bias", worst
+            return "budget" if is_short and self._longer > self.steps else "bias", worst
         is_spent = self.marched + self.steps > self.goal.budget
         return "budget" if is_spent and (
             self.doubled.windows or not self.is_finite
         ) else None, worst
 
     @property
+    def _longer(self) -> int:
+        """The steps of the next longer window, whatever the budget."""
+        per_step = self.s[0].real * self.statistics.time_step
+        most = MOST_DISCOUNTS / per_step if per_step else np.inf
+        return self.goal.window or int(min(2 * self.steps, most))
+
+    @property
     def _can_lengthen(self) -> bool:
-        left = self.goal.budget - self.marched
-        return self.goal.window is None and left >= self._cost(2 * self.steps)
+        return self.steps < self._longer <= (self.goal.budget - self.marched) / LEAST_BUDGET
 
     def _leaks(self, sampling: float) -> bool:
         """Where the scatter is the leakage of lines, longer windows do more than many would."""

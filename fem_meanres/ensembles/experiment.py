@@ -18,7 +18,8 @@ from fem_meanres.ensembles.copies import Copies
 
 _RAMP = 1 / 16  # of the window, over which the forcing is switched on
 _FEWEST_SAMPLES = 32  # in a window
-_SPANS = (0.5, 1.0), (0.25, 0.75)  # of the window: the average, and an earlier one to check it by
+SHIFT = 0.25  # of the window, between the average and an earlier one that checks it
+_SPANS = (0.5, 1.0), (0.5 - SHIFT, 1.0 - SHIFT)
 
 
 @dataclass(frozen=True, eq=False)

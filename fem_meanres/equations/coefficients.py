@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.equations.actuators import Actuator
-from fem_meanres.equations.components import IN_PLANE
+from fem_meanres.equations.components import SWIRL
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.navier_stokes import Numbers
@@ -143,12 +143,15 @@ class Coefficients:
 
     def _unresisted_force(self) -> list[tuple[fem.Function, float]]:
         """Return what the elements leave of the mean of a force that no wall balances."""
-        free = [j for j, name in enumerate(IN_PLANE) if name in self.setting.totals]
+        names = self.setting.components.velocities
+        free = [j for j, name in enumerate(names) if name in self.setting.totals]
         if not (free and self.setting.force):
             return []
         volumes, total = self._volumes(), self.mesh.comm.allreduce
         means = self._means[1 + len(self.velocity) :, : len(volumes)]
-        return [(self.force[j], total(volumes @ means[j]) / total(volumes.sum())) for j in free]
+        arms = self.points[: len(volumes), 1]
+        weights = {j: volumes * arms if names[j] == SWIRL else volumes for j in free}
+        return [(self.force[j], total(w @ means[j]) / total(w.sum())) for j, w in weights.items()]
 
     def _volumes(self) -> NDArray:
         r = Coordinates(self.mesh, self.setting.case.axisymmetric).weight

@@ -138,6 +138,15 @@ class FlowSystem(FlowForms):
             components[self._dofs(name)] = number
         return points[: self.space.local_size], components[: self.space.local_size]
 
+    def inward(self) -> NDArray:
+        """Return for each of this rank's unknowns the way to the middle of one of its cells."""
+        ways = np.empty((len(self.state.x.array), 2))
+        for name in self.discretisation.components:
+            V = self.discretisation.sub(name).collapse()[0]
+            places = V.tabulate_dof_coordinates()[V.dofmap.list, :2]
+            ways[self._dofs(name)] = places.mean(axis=1, keepdims=True) - places
+        return ways[: self.space.local_size]
+
     def interpolate(self, other: "FlowSystem", states: NDArray) -> NDArray:
         """Carry states, one to a row, over from another mesh of the same domain."""
         same_mesh = self.setting.mesh.fingerprint() == other.setting.mesh.fingerprint()

@@ -20,7 +20,7 @@ from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.outline import Outline
 from fem_meanres.equations.prescribed import BoundaryValues, Formulas, History, about, as_vector
 from fem_meanres.equations.scales import scales_of
-from fem_meanres.equations.totals import check_force_balances, free_totals
+from fem_meanres.equations.totals import check_totals, free_totals
 from fem_meanres.equations.unused import torsional_modes, unused_keys
 from fem_meanres.equations.validity import check_ranges, doubtful_temperatures
 from fem_meanres.errors import InputError
@@ -30,6 +30,7 @@ from fem_meanres.mesh.data import MeshData, coordinates
 from fem_meanres.mesh.marking import refined_along
 from fem_meanres.mesh.nodes import shares_in_box
 from fem_meanres.mesh.reader import read_mesh
+from fem_meanres.mesh.slits import sealed_cell
 from fem_meanres.registry import BOUNDARY_TYPES
 from fem_meanres.systems.system import DRIVE_SAMPLES
 
@@ -108,14 +109,17 @@ class Setting:
             if case.axisymmetric and not boundary.type.on_axis:
                 self._check_off_axis(boundary)
             boundary.type.check_mesh(boundary, self.outline)
+        # The faces of a thin wall have vertices in the same places.
+        vertices = self.mesh.points[np.unique(self.outline.vertices)]
+        self.is_slit = len(np.unique(vertices, axis=0)) < len(vertices)
+        self._check_chambers()
         self._check_physics()
         for boundary in self.boundaries:
             boundary.type.check_flow(boundary, self)
         if self.closed:
             self._check_through_flow()
         self.totals = free_totals(self)
-        if set(self.totals) & set(IN_PLANE):
-            check_force_balances(self)
+        check_totals(self)
         self._check_regions()
         self.actuators = [Actuator(name, self) for name in case.actuators]
         self.forced = moving_boundaries(self, "input.boundary", case.input.boundary or [])
@@ -181,6 +185,16 @@ class Setting:
         by_name = sorted(self.boundaries, key=lambda boundary: boundary.name)
         tables = [boundary.file_fingerprint for boundary in by_name if boundary.file_fingerprint]
         return hashlib.sha256(json.dumps([self.mesh.fingerprint(), tables]).encode()).hexdigest()
+
+    def _check_chambers(self) -> None:
+        mesh = self.mesh
+        openings = [mesh.boundary(b.name) for b in self.boundaries if b.type.opens]
+        if self.is_slit and (cell := sealed_cell(mesh, openings)) is not None:
+            place = coordinates(mesh.points[mesh.cells[cell]].mean(axis=0))
+            raise InputError(
+                f"boundaries: a thin wall seals off the fluid around {place}, where nothing then "
+                "sets the pressure. Leave that part out of the mesh, or give it an opening."
+            )
 
     def _check_physics(self) -> None:
         case = self.case

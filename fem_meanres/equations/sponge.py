@@ -9,7 +9,10 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from fem_meanres.equations.setting import Setting
+from fem_meanres.errors import InputError
 from fem_meanres.mesh.seams import seams_of
+
+_NO_DEPTH = 1e-6  # of the mesh's size; less is the rounding of a mesh file's coordinates
 
 
 def sponge_ramp(space: fem.FunctionSpace, setting: Setting) -> fem.Function:
@@ -21,6 +24,9 @@ def sponge_ramp(space: fem.FunctionSpace, setting: Setting) -> fem.Function:
         for seam in seams_of(data):  # the rest begins again beyond it
             points = np.vstack([points - seam.shift, points, points + seam.shift])
         rest = KDTree(points)
+        depth = rest.query(data.points)[0].max()
+        if not depth > _NO_DEPTH * np.ptp(data.points, axis=0).max():
+            raise InputError("sponge.region is one cell wide, with no room to rise. Widen it.")
         distance = rest.query(space.tabulate_dof_coordinates()[:, :2])[0]
-        ramp.x.array[:] = (distance / rest.query(data.points)[0].max()) ** 2
+        ramp.x.array[:] = (distance / depth) ** 2
     return ramp

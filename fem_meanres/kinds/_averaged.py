@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fem_meanres.results.results import Row
     from fem_meanres.study.frequency import Frequency
 
+_NOT_OVER = 0.2  # a clear change within the window, beyond which what is left may be larger
 _NOT_LINEAR = 0.3  # a change at twice the amplitude, beyond which the response may have saturated
 
 
@@ -90,6 +91,8 @@ def _bars(at: Frequency, errors: Errors, index: Any) -> tuple[dict[str, Any], di
     doubts = {}
     if statistics is not None and statistics.drifts:
         doubts["sampling"] = "the flow's statistics drift"
+    if np.any(errors.window[index] - 2 * errors.window_noise[index] > _NOT_OVER):
+        doubts["window"] = "the response has not died out within it"
     if np.any(bias > np.maximum(_NOT_LINEAR, sampling)):
         doubts["amplitude"] = "the response is far from linear"
     return {source: bounds.tolist() for source, bounds in bars.items()}, doubts

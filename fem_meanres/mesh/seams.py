@@ -69,7 +69,7 @@ def _matched(mesh: MeshData, one: Group, other: Group) -> Seam:
         (there, here, other, one, -1),
         (here, there, one, other, 1),
     ):
-        misses, twins = KDTree(others).query(points + way * shift)
+        misses = KDTree(others).query(points + way * shift)[0]
         if misses.max() > tolerance:
             point = points[misses.argmax()]
             raise InputError(
@@ -79,4 +79,9 @@ def _matched(mesh: MeshData, one: Group, other: Group) -> Seam:
             )
     middles = [mesh.points[mesh.edges[g.members, :2]].mean(axis=1) for g in (one, other)]
     opposites = other.members[KDTree(middles[1]).query(middles[0] + shift)[1]]
-    return Seam(shift, np.array([sides[0], sides[1][twins]]), np.array([one.members, opposites]))
+    # Twins are found edge by edge, since a thin wall's faces have nodes in the same place.
+    own, theirs = mesh.edges[one.members], mesh.edges[opposites]
+    gaps = mesh.points[own][:, :, None] + shift - mesh.points[theirs][:, None]
+    twins = np.take_along_axis(theirs, np.linalg.norm(gaps, axis=-1).argmin(axis=2), axis=1)
+    nodes = np.unique([own.ravel(), twins.ravel()], axis=1)
+    return Seam(shift, nodes, np.array([one.members, opposites]))

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_meanres.errors import InputError
 from fem_meanres.mesh.data import EDGE_VERTICES, Group, Indices, MeshData
+from fem_meanres.mesh.seams import identified
 
 
 def slit(mesh: MeshData, group: Group) -> MeshData:
@@ -43,6 +44,19 @@ def slit(mesh: MeshData, group: Group) -> MeshData:
         raise InputError(f"The thin wall {group} is a single edge. Mesh it with two or more.")
     groups = (replace(g, members=edges_of(g)) if g.dimension == 1 else g for g in mesh.groups)
     return replace(opened, groups=tuple(groups))
+
+
+def sealed_cell(mesh: MeshData, openings: list[Group]) -> int | None:
+    """Return a cell of a chamber that is cut off from the rest, and from every opening."""
+    corners, size = identified(mesh)[mesh.cells], len(mesh.points)
+    links = sparse.coo_array(
+        (np.ones(corners.size), (corners[:, :1].repeat(corners.shape[1]), corners.ravel())),
+        shape=(size, size),
+    )
+    chambers = connected_components(links, directed=False)[1][corners[:, 0]]
+    open_edges = [edge for group in openings for edge in group.members]
+    aired = chambers[np.isin(mesh.cell_edges, open_edges).any(axis=1)] if openings else chambers[:1]
+    return next(iter(np.flatnonzero(~np.isin(chambers, aired)).tolist()), None)
 
 
 def _columns_of_edges(mesh: MeshData) -> Indices:

@@ -1,6 +1,7 @@
 """Run the ensemble that a statistical flow's analyses need, before their frequencies are shared."""
 
 import hashlib
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import whole_matrix
 from fem_meanres.analyses.svd import svd
+from fem_meanres.baseflow.flow_statistics import Statistics
 from fem_meanres.casefile.analysis_keys import Analysis
-from fem_meanres.casefile.values import USUAL_BUDGET
+from fem_meanres.casefile.values import LEAST_BUDGET, USUAL_BUDGET
 from fem_meanres.ensembles.averages import Gains
 from fem_meanres.ensembles.books import Goal, needs_finite_amplitude
 from fem_meanres.ensembles.ensemble import Ensemble, Findings
@@ -67,17 +69,8 @@ def averaged(
     A run with another accuracy or budget goes on from the same windows, and keeps their basis.
     """
     world, (system, flow), omegas = store.comm, about, sorted(omegas)
-    s, dt = analysis.discount + 1j * np.array(omegas), flow.statistics.time_step
-    goal = Goal(
-        analysis.accuracy,
-        round(analysis.budget / dt) if analysis.budget else USUAL_BUDGET,
-        round(analysis.window / dt) if analysis.window else None,
-        analysis.amplitude,
-        system.flow is None  # linear perturbations have no amplitude
-        and needs_finite_amplitude(flow.statistics, s, analysis.amplitude),
-        analysis.modes,
-        analysis.seed,
-    )
+    s = analysis.discount + 1j * np.array(omegas)
+    goal = _goal(system, flow.statistics, analysis, s)
     has_gains = any(
         kind.can_average and kind.name in analysis.gain_kinds for kind in analysis.entries
     )
@@ -86,9 +79,12 @@ def averaged(
     forcing = omegas, analysis.discount, dimension, uses_devices
     name = digest(key, forcing, goal.window, goal.amplitude, goal.seed, goal.is_finite)
 
-    stored = store.get(f"basis-{name}") or store.put(
-        f"basis-{name}", Record({}, {"basis": _basis(world, system, lin, s, dimension)})
-    )
+    while (stored := store.get(f"basis-{name}")) and not _still_holds(stored, flow.statistics):
+        name = digest(name, "anew")
+    if stored is None:
+        start = {"since": flow.statistics.duration, "is_settled": flow.statistics.is_settled}
+        arrays = {"basis": _basis(world, system, lin, s, dimension)}
+        stored = store.put(f"basis-{name}", Record(start, arrays))
     basis, devices = stored.arrays["basis"], _devices(system, lin) if uses_devices else None
     name = digest(name, hashlib.sha256(basis.tobytes()).hexdigest())
     checkpoint = Checkpoint(Store(MPI.COMM_SELF, store.folder), f"ensemble-{name}")
@@ -101,6 +97,30 @@ def averaged(
     )
     say(world, ensemble_in_words(findings.facts))
     return Averaged(findings, omegas, basis, digest(name, findings.facts))
+
+
+def _goal(system: System, statistics: Statistics, analysis: Analysis, s: NDArray) -> Goal:
+    dt, is_whole_flow = statistics.time_step, system.flow is None
+    window = round(analysis.window / dt) if analysis.window else None
+    usual = max(USUAL_BUDGET, math.ceil(LEAST_BUDGET * (window or 0)))
+    decays = is_whole_flow and statistics.lyapunov < -statistics.lyapunov_error
+    return Goal(
+        accuracy=analysis.accuracy,
+        budget=round(analysis.budget / dt) if analysis.budget else usual,
+        window=window,
+        amplitude=analysis.amplitude,
+        is_finite=is_whole_flow and needs_finite_amplitude(statistics, s, analysis.amplitude),
+        modes=analysis.modes,
+        seed=analysis.seed,
+        decay=analysis.discount - statistics.lyapunov if decays else None,
+    )
+
+
+def _still_holds(begun: Record, statistics: Statistics) -> bool:
+    """Return whether an ensemble began after the transient, as a longer run now sees that."""
+    since = begun.facts["since"]
+    is_past_transient = begun.facts["is_settled"] and since >= statistics.transient
+    return since == statistics.duration or is_past_transient
 
 
 def _basis(

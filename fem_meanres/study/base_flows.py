@@ -23,17 +23,16 @@ from fem_meanres.casefile.loading import read_case
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.equations.probes import Probes
 from fem_meanres.equations.setting import Setting
-from fem_meanres.equations.validity import SUBSONIC_ONLY, causes_of_failure, local_mach
+from fem_meanres.equations.validity import causes_of_failure
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.linear.linearisation import linearise
 from fem_meanres.log import say
-from fem_meanres.mesh.data import coordinates
 from fem_meanres.parallel import on_root
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.study.checkpoints import Checkpoint
+from fem_meanres.study.flow_warnings import free_intakes, supersonic
 from fem_meanres.study.sizing import size_of
 from fem_meanres.study.snapshot_flow import flow_from_files
-from fem_meanres.systems.fields import NodalFields
 
 _COARSENING = 1.7  # of the cells' size, so about a third of the unknowns
 _COARSE_ENOUGH = 18_000  # unknowns; a coarser mesh than this one's would resolve too little
@@ -43,9 +42,7 @@ _COARSE_HARMONICS = 8  # a coarse mesh does not resolve the short waves of highe
 _TOLERANCE = 1e-11  # of the periodic flow's residual, which is about as low as round-off allows
 _GUESS_TOLERANCE = 1e-6  # far below the error of the coarse mesh or the linear mode that guesses
 _SHIFT = 0.2 + 1j  # times a frequency: to the right of the axis, so that growing modes are nearest
-_MACH_SAMPLES = 8  # for each harmonic: a crest of even the last one is missed by under 8 %
 _KICK = 1e-2  # of the steady flow: an unstable one is then soon left
-_ROUND_OFF = 1e-12  # of the flow's length: a smaller coordinate is shown as 0
 
 
 def flow_record(flow: BaseFlow) -> Record:
@@ -147,29 +144,8 @@ class BaseFlows:
         """Return what the user must know of the base flow that was found."""
         statistics = self.flow.statistics
         drift = statistics.warnings("base_flow.budget") if statistics else []
-        return self._file_warnings + drift + self._supersonic()
-
-    def _supersonic(self) -> list[str]:
-        if self.case.flow.mach == 0:
-            return []
-        flow, nodal = self.flow, NodalFields(self.system)
-        count = _MACH_SAMPLES * flow.harmonics + 1
-        highest, node, phase = 0.0, 0, 0.0
-        for now in np.arange(count) / count:
-            t = 2 * np.pi * now / (flow.omega or 1)
-            fields = nodal.of_state(flow.at(t), t)
-            mach = local_mach(self.case.flow.mach, fields["velocity"], fields["temperature"])
-            if mach.max() > highest:
-                highest, node, phase = mach.max(), int(mach.argmax()), now
-        if highest < 1:
-            return []
-        point, round_off = nodal.grid()["points"][node], _ROUND_OFF * self.setting.scales.length
-        place = coordinates(np.where(abs(point) > round_off, point, 0))
-        when = f", {phase:.2f} of the way through the period" if flow.harmonics else ""
-        return [
-            f"The base flow is locally supersonic: it reaches Mach {highest:.3g} at {place}{when}. "
-            f"{SUBSONIC_ONLY}"
-        ]
+        doubts = supersonic(self.system, self.flow) + free_intakes(self.system, self.flow)
+        return self._file_warnings + drift + doubts
 
     @property
     def reference(self) -> NDArray:

@@ -21,6 +21,8 @@ _OTHER_UNITS = 0.15  # a coarse grid misses a boundary's velocity by less
 _OTHER_DENSITY = 0.05  # air's 1.2 kg/m³, if not divided by the reference density, is well beyond
 _SINGLE_PRECISION = 1e-5  # of the ambient pressure, which files often store to six digits
 _TO_AND_FRO = 0.1  # of its peak: a boundary's mean velocity below this says nothing of units
+_SAME = 1e-6  # of the way to a cell's middle: nearer unknowns lie on the two faces of a wall
+_NUDGE = 1e-3, 0.5  # of that way: clear of a file's rounding, and well inside the cell
 _SWING = 2  # times the range of pressure and ρu² together, to be generous
 
 
@@ -31,6 +33,8 @@ def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
     """
     space, setting, case = system.space, system.setting, system.case
     points, components = (space.gather(array) for array in system.locations())
+    if setting.is_slit:
+        points = _off_thin_walls(setting, points, components, space.gather(system.inward()))
     snapshots, omega = setting.snapshots, case.inflow.omega
 
     def read() -> tuple[NDArray, list[Snapshot], list[str]]:
@@ -54,6 +58,23 @@ def flow_from_files(system: FlowSystem) -> tuple[BaseFlow, list[str]]:
         )
     mine = np.ascontiguousarray(space.take(coefficients.T).T)
     return BaseFlow(space, mine, omega if len(snapshots) > 1 else None), warnings
+
+
+def _off_thin_walls(
+    setting: Setting, points: NDArray, components: NDArray, inward: NDArray
+) -> NDArray:
+    """Move the unknowns that coincide a little way into their own cells, to tell the faces apart.
+
+    They must clear the data's chords of a curved wall too.
+    """
+    reach = np.linalg.norm(inward, axis=1)
+    is_twin = np.zeros(len(points), bool)
+    for its in (np.flatnonzero(components == number) for number in np.unique(components)):
+        is_twin[its] = KDTree(points[its]).query(points[its], 2)[0][:, 1] < _SAME * reach[its]
+    shares = np.clip(2 * chord_errors(setting.mesh, points[is_twin]) / reach[is_twin], *_NUDGE)
+    moved = points.copy()
+    moved[is_twin] += shares[:, None] * inward[is_twin]
+    return moved
 
 
 class _States:

@@ -34,6 +34,8 @@ class BoundaryType(Protocol):
 
     opens: bool = False
     """The flow through it is free, and it sets the level of the pressure."""
+    may_feed: bool = False
+    """It opens, and is meant to drive a flow in as well as to let one out."""
     fixes_velocity: bool = False
     """It has a given velocity, whose speed and extent count in the flow's scales."""
     impermeable: bool = False

@@ -25,7 +25,7 @@ class Pressure(BoundaryType):
     name = "pressure"
     keys = PressureKeys
     formula_keys = ("pressure",)
-    opens = True
+    opens = may_feed = True
     precedence = 1  # as the far field's
 
     def pressures(self, boundary: BoundaryValues) -> NDArray:

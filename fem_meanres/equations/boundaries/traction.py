@@ -29,7 +29,7 @@ class Traction(BoundaryType):
     name = "traction"
     keys = TractionKeys
     formula_keys = ("traction",)
-    opens = True
+    opens = may_feed = True
     precedence = 1  # as the far field's
 
     def pressures(self, boundary: BoundaryValues) -> NDArray:

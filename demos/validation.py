@@ -82,17 +82,21 @@ def sphere_oscillating(run):
 
 
 def mode_a(run):
-    """The growth rate is taken as linear in Re, and as a parabola in β."""
-    reynolds, betas = (184, 194), [1.45, 1.6, 1.75]
-    analysis = {"kinds": ["floquet"], "shifts": [0], "eigenvalues": 1, "harmonics": 6}
-    settings = {"analysis": analysis | {"spanwise": betas}, "base_flow.harmonics": 8}
-    runs = (run("cylinder-wake", settings | {"flow.reynolds": each}) for each in reynolds)
-    rates = [[row["growth_rate"] for row in each.summary["sweep"]] for each in runs]
-    fine = np.linspace(betas[0], betas[-1], 3001)
-    low, high = (np.polyval(np.polyfit(betas, each, 2), fine) for each in rates)
-    onsets = reynolds[0] + np.diff(reynolds) * low / (low - high)
-    yield "cylinder, mode A: Re at onset", 188.5, onsets.min()
-    yield "cylinder, mode A: wavelength", 3.96, 2 * np.pi / fine[onsets.argmin()]
+    """The growth rate is taken as a parabola in β, which rises with Re at one slope."""
+    reynolds, betas = (186, 191), [1.45, 1.6, 1.75]
+    analysis = {"kinds": ["floquet"], "floquet_method": "marching", "eigenvalues": 1}
+    settings = {"sponge": {}, "mesh.parameters.downstream": 30, "base_flow.harmonics": 8}
+
+    def growth_rates(spanwise, more):
+        keys = settings | more | {"analysis": analysis | {"spanwise": spanwise}}
+        results = run("cylinder-wake", keys, again=True)  # the base flows and the rates are kept
+        return [row["growth_rate"] for row in results.summary["sweep"]]
+
+    parabola = np.polyfit(betas, growth_rates(betas, {"flow.reynolds": reynolds[0]}), 2)
+    low, high = growth_rates(betas[1], over_reynolds(*reynolds))
+    peak, slope = -parabola[1] / (2 * parabola[0]), (high - low) / (reynolds[1] - reynolds[0])
+    yield "cylinder, mode A: Re at onset", 188.5, reynolds[0] - np.polyval(parabola, peak) / slope
+    yield "cylinder, mode A: wavelength", 3.96, 2 * np.pi / peak
 
 
 def half_cylinder(run):
@@ -195,8 +199,8 @@ CHECKS = {
 def rows_of(name, out, size=1.0):
     numbers = itertools.count(1)
 
-    def run(case, settings):
-        folder = Path(out) / f"{name}_{size:g}" / str(next(numbers))
+    def run(case, settings, again=False):
+        folder = Path(out) / f"{name}_{size:g}" / str(0 if again else next(numbers))
         return fm.run(case, folder, settings | {"mesh.size": size}, report=False)
 
     return list(CHECKS[name](run))

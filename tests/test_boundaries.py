@@ -200,7 +200,7 @@ DRIVEN = {"inflow.omega": 2}
         ({"top": WALL | {"temperature": 293}}, {}, "top.temperature: .* 293. .* divide kelvin"),
         ({}, {"flow.mach": 1.2}, "flow.mach: must be less than 1, as the boundaries' speed"),
         ({"top": AXIS}, {}, "boundaries.top does not lie on r = 0"),
-        ({"right": WALL}, {}, 'variable density needs an "outflow"'),
+        ({"right": WALL}, {"flow.mach": 0, "flow.temperature_ratio": 2}, 'needs an "outflow"'),
         ({"right": WALL}, {"flow.mach": 0}, "net flow into a closed domain"),
         ({"right": inlet("1 - r", 0)}, {"flow.mach": 0}, "net flow into a closed domain"),
         ({"right": inlet(1, 0)}, {"flow.mach": 0}, "net flow out of a closed domain"),

@@ -59,7 +59,7 @@ def test_a_step_that_is_too_long_names_one_that_is_not():
 
 def test_equations_that_blow_up_are_not_blamed_on_the_step():
     system = fm.OdeSystem(lambda q, t: q**3, [1.0])
-    with pytest.raises(fm.ConvergenceError, match="may blow up"):
+    with pytest.raises(fm.ConvergenceError, match="equations blow up"):
         after(200, system, system.initial_state(), 0.05)
 
 

@@ -27,13 +27,20 @@ from fem_meanres.analyses.coverage import (
 )
 from fem_meanres.analyses.monodromy import check_whole, check_whole_march
 from fem_meanres.analyses.multipliers import Orbit, undeclared_phase
-from fem_meanres.analyses.period_map import March, TwoStep, damping, detuning, stepped
+from fem_meanres.analyses.period_map import (
+    TURN,
+    March,
+    TwoStep,
+    damping,
+    detuning,
+    is_of_the_scheme,
+    stepped,
+)
 from fem_meanres.analyses.sieve import Sieve
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_jacobian_pencil
 from fem_meanres.transfers.marched import Stepper
 
-_TURN = 0.35  # radians in a step at the top of the band, which is then damped by 0.13 % of itself
 _COLUMNS = 4  # complex ones: an LU solves for that many as quickly as for one
 _PERIODS, _LOOK = 60, 4  # the most in one search, and those between looks
 _MOST_STEPS = 2000  # in a period, beyond which the check would cost more than most runs
@@ -58,7 +65,7 @@ def check_orbit(orbit: Orbit, low: float, high: float) -> Verdict:
     top = max(abs(low), abs(high), 2 * orbit.omega)  # the first sidebands of a slow mode matter too
     if lin.states.size <= eigenproblem.DENSE:
         return check_whole(orbit, top)
-    steps = int(np.ceil(max(top * orbit.period / _TURN, 6 * _highest_order(orbit))))
+    steps = int(np.ceil(max(top * orbit.period / TURN, 6 * _highest_order(orbit))))
     doubt = f"Marching does not resolve these frequencies and harmonics at a fair cost. {_ADVICE}"
     verdict, implicit = Verdict(None, band, missed=np.inf, doubt=doubt), False
     steps = max(steps, int(_spare_steps(orbit) / _USUAL))
@@ -176,10 +183,9 @@ class _Search:
         start = np.ascontiguousarray(x).view(complex) if is_paired else x
         with np.errstate(over="ignore", invalid="ignore"):
             *_, before, end = (q / orbit.units for q in deque(self._march(orbit.units * start), 2))
-            size, change = norms(comm, end).max(), norms(comm, end - before).max()
+            size, is_false = norms(comm, end).max(), is_of_the_scheme(comm, before, end)
         self.periods += 1
-        # What grows much and changes by a radian in each step is a mode of the scheme.
-        if not size < 1e100 or (self._is_ours and size > 10 and change > size / 2):
+        if not size < 1e100 or (self._is_ours and is_false):
             raise _BlowUp
         return np.ascontiguousarray(end).view(float) if is_paired else end
 
@@ -278,7 +284,7 @@ class _Search:
             hidden = np.minimum(hidden, change)
         errors = is_mode * (errors + np.maximum(1.5 * spreads, hidden)) + abs(shifts) / 2
         # Far above the band, the steps are too long to tell more than that a mode may grow.
-        counts = (frequencies * dt < 2 * _TURN) | (values.real + shifts > 0)
+        counts = (frequencies * dt < 2 * TURN) | (values.real + shifts > 0)
         # The step's error falls fourfold, or eightfold where it is damping.
         return (values + 1.25 * shifts)[counts], errors[counts], is_mode[counts]
 

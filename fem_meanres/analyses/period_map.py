@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.halo import Halo
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import on_one_pattern, rows_of, with_values
+from fem_meanres.algebra.space import norms
 from fem_meanres.errors import InputError
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_jacobian_pencil
@@ -18,6 +20,7 @@ from fem_meanres.transfers.marched import Stepper
 type March = Callable[[NDArray], Iterator[NDArray]]
 """From a block at t = 0, yield the block after each step of one period."""
 
+TURN = 0.35  # radians in a step at the top of a band, which is then damped by 0.13 % of itself
 _NEW, _NOW, _OLD = 9 / 16, 6 / 16, 1 / 16
 _BATCH = 8  # steps whose Jacobians are summed from the series in one matrix product
 
@@ -30,6 +33,12 @@ def damping(frequency: float, dt: float) -> float:
 def detuning[F: (float, NDArray)](frequency: F, dt: float) -> F:
     """Return how far it lowers a frequency. That can cost a resonance as much in growth rate."""
     return (1 / 12 + 1 / 16) * frequency * (frequency * dt) ** 2
+
+
+def is_of_the_scheme(comm: MPI.Comm, before: NDArray, end: NDArray) -> bool:
+    """From the last two steps of unit vectors: what grows much, and turns by a radian in each."""
+    size, change = norms(comm, end).max(), norms(comm, end - before).max()
+    return bool(not size < 1e100 or (size > 10 and change > size / 2))
 
 
 class TwoStep:

@@ -203,16 +203,22 @@ class Analysis(Section):
         """Those whose results get error bars."""
         return [name for name in self.frequency_kinds if KINDS[name].has_bars]
 
+    @property
+    def marches(self) -> bool:
+        return self.method == "marching" or any(kind.marches(self) for kind in self.entries)
+
     def needs_hill(self, has_stepper: bool = False) -> bool:
-        marches = has_stepper or self.method == "marching"
-        periodic = (kind for kind in self.entries if kind.needs_period or kind.uses_period)
-        return any(not (marches and kind.can_march) for kind in periodic)
+        return any(
+            not (kind.marches(self) or (has_stepper and kind.can_march))
+            for kind in self.entries
+            if kind.needs_period or kind.uses_period
+        )
 
     def harmonics_needed(self, flow_harmonics: int) -> int:
         """Return the N_h to linearise for. Marching takes J(t) at least to the flow's own order."""
         if not self.takes_period:
             return 0
-        return max(self.fixed_harmonics, (flow_harmonics + 1) // 2 * (self.method == "marching"))
+        return max(self.fixed_harmonics, (flow_harmonics + 1) // 2 * self.marches)
 
     def rules_for(self, offer: Offer) -> list[Rule]:
         """Return the rules that tie the analyses to the model."""

@@ -44,7 +44,11 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
     }
     if analysis.kinds:  # or else the whole section is idle, as the user asked
         needs |= {
-            "analysis.steps": (analysis.method == "marching", 'analysis.method = "marching"'),
+            "analysis.steps": (analysis.marches, 'analysis.method = "marching"'),
+            "analysis.shifts": (
+                analysis.floquet_method == "hill" or analysis.kinds != ["floquet"],
+                'analysis.floquet_method = "hill"',
+            ),
             "analysis.seed": (
                 analysis.svd == "randomized" or averages,
                 'analysis.svd = "randomized"',

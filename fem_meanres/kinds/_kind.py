@@ -108,6 +108,10 @@ class Kind(Protocol):
     depends: tuple[str, ...] | None = None
     """The common keys of [analysis] whose change outdates its records. None stands for all."""
 
+    def marches(self, analysis: Analysis) -> bool:
+        """Return whether it marches with `analysis.steps`, in place of the Hill operator."""
+        return self.can_march and analysis.method == "marching"
+
     def also_depends(self, analysis: Analysis) -> object:
         """Return anything else whose change outdates its records, besides its own keys."""
         return None

@@ -1,13 +1,14 @@
-"""The Floquet exponents of a periodic flow, from its Hill pencil."""
+"""The Floquet exponents of a periodic flow, from its Hill pencil or its map over a period."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 
+from fem_meanres.casefile.values import Word
 from fem_meanres.kinds._adjoints import hill_options
-from fem_meanres.kinds._spectra import SpectrumKind
+from fem_meanres.kinds._spectra import SpectrumKeys, SpectrumKind
 from fem_meanres.registry import KINDS
 
 if TYPE_CHECKING:
@@ -17,8 +18,12 @@ if TYPE_CHECKING:
     from fem_meanres.study.context import Context
 
 
+class FloquetKeys(SpectrumKeys):
+    floquet_method: Annotated[Literal["hill", "marching"], Word] = "hill"
+
+
 class Floquet(SpectrumKind):
-    name = "floquet"
+    name, keys = "floquet", FloquetKeys
     needs_period = needs_adjoint = True
     order = 90
     depends = ("harmonics",)
@@ -30,6 +35,12 @@ class Floquet(SpectrumKind):
 
     def rules(self, analysis: Analysis) -> list[Rule]:
         return [(analysis.fixed_harmonics < 1, "Floquet exponents need `harmonics` of at least 1")]
+
+    def marches(self, analysis: Analysis) -> bool:
+        return analysis.floquet_method == "marching"
+
+    def also_depends(self, analysis: Analysis) -> object:
+        return analysis.steps if self.marches(analysis) else None
 
     def decides_stability(self, periodic: bool) -> bool:
         return periodic
@@ -51,7 +62,14 @@ class Floquet(SpectrumKind):
         )
 
     def work(self, context: Context) -> Record:
-        found, blocks = self.spectrum(context), 2 * context.analysis.fixed_harmonics + 1
+        from fem_meanres.analyses.marched_floquet import marched_floquet
+
+        analysis, harmonics = context.analysis, context.analysis.fixed_harmonics
+        if self.marches(analysis):
+            found = marched_floquet(context.lin, harmonics, analysis.eigenvalues, analysis.steps)
+        else:
+            found = self.spectrum(context)
+        blocks = 2 * harmonics + 1
         vectors = context.lin.states.stacked(blocks).gather(found.vectors)
         at_time_zero = np.sum(np.split(found.vectors, blocks), axis=0)
         return self.record(context, found, {"vectors": vectors}, {"mode": at_time_zero})

@@ -1,0 +1,128 @@
+"""The least stable Floquet exponents, from the map over one period.
+
+Marching truncates no harmonics and needs one LU. So it suits a strongly unsteady flow, whose Hill
+operator is dear to invert. The map is solved at two lengths of step, to take away most of the
+step's error and to bound the rest.
+"""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+from slepc4py import SLEPc
+
+from fem_meanres.algebra.matrices import shell
+from fem_meanres.algebra.space import inner, norms
+from fem_meanres.analyses.families import folded
+from fem_meanres.analyses.multipliers import Orbit
+from fem_meanres.analyses.period_map import TURN, TwoStep, is_of_the_scheme
+from fem_meanres.analyses.slepc import eigenpairs
+from fem_meanres.analyses.spectrum import Band, Spectrum, ranking
+from fem_meanres.errors import ConvergenceError
+from fem_meanres.linear.linearisation import Linearisation
+from fem_meanres.linear.pencils import mean_jacobian_pencil
+
+_TOLERANCE = 1e-5  # of a multiplier's residual, which is then below the step's error
+_MORE_VECTORS, _RESTARTS = 12, 30
+_GONE = 1e-8  # of the largest multiplier: a smaller one is a constraint's, or lost in round-off
+
+
+def marched_floquet(lin: Linearisation, harmonics: int, count: int, steps: int) -> Spectrum:
+    """Return `count` exponents besides any phase mode's, and N_h harmonics of each one's mode."""
+    orbit = Orbit(lin, slack=0)
+    wanted = min(count + (lin.phase_mode is not None), lin.states.size)
+    rough, vectors = _PeriodMap(orbit, steps).leading(wanted, lin.states.random(1, seed=2))
+    finer = _PeriodMap(orbit, 2 * steps)
+    multipliers, vectors = finer.leading(wanted, vectors.sum(axis=1, keepdims=True))
+    if lin.real:
+        rough = np.r_[rough, rough.conj()]
+        multipliers, vectors = _with_conjugates(multipliers, vectors)
+    own, partners = linear_sum_assignment(abs(multipliers[:, None] - rough))
+    multipliers, vectors = multipliers[own], vectors[:, own]
+
+    # The step's error falls fourfold when the step is halved, so a third of the change is left.
+    change = np.log(multipliers / rough[partners]) / orbit.period
+    marched = np.array([folded(np.log(mu) / orbit.period, orbit.omega)[0] for mu in multipliers])
+    order = ranking(marched + change / 3)
+    marched, change, vectors = marched[order], change[order], vectors[:, order]
+    modes, centres, residuals = finer.harmonics_of(marched, vectors, harmonics)
+    values, top = marched + change / 3, TURN * steps / orbit.period
+    near = orbit.near_zero(values)
+    return Spectrum(
+        values,
+        modes,
+        residuals,
+        neutral=orbit.phase_among(near, vectors[:, near]),
+        centres=centres,
+        errors=abs(change) / 3 + _TOLERANCE / orbit.period,
+        searched=(Band(-top, top, np.inf),),
+    )
+
+
+def _with_conjugates(multipliers: NDArray, vectors: NDArray) -> tuple[NDArray, NDArray]:
+    gaps = abs(multipliers.conj()[:, None] - multipliers).min(axis=1)
+    is_lone = gaps > _TOLERANCE**0.5 * abs(multipliers)
+    return (
+        np.r_[multipliers, multipliers[is_lone].conj()],
+        np.hstack([vectors, vectors[:, is_lone].conj()]),
+    )
+
+
+class _PeriodMap:
+    """Its vectors are in balanced units."""
+
+    def __init__(self, orbit: Orbit, steps: int) -> None:
+        self._orbit, self._steps, self._march = orbit, steps, TwoStep(orbit.lin, steps)
+        self._space = orbit.lin.states
+
+    def __call__(self, x: NDArray) -> NDArray:
+        units, comm = self._orbit.units, self._space.comm
+        with np.errstate(over="ignore", invalid="ignore"):
+            before, end = (q / units for q in deque(self._march(units * x), 2))
+            if is_of_the_scheme(comm, before / norms(comm, x), end / norms(comm, x)):
+                raise ConvergenceError(
+                    f"Marching the perturbations with {self._steps} steps a period blew up. Raise "
+                    "analysis.steps."
+                )
+        return end
+
+    def leading(self, count: int, start: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the largest multipliers and their vectors."""
+        eps = SLEPc.EPS().create(self._space.comm)
+        eps.setOperators(shell(self._space, self))
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(count, min(2 * count + _MORE_VECTORS, self._space.size))
+        eps.setTolerances(_TOLERANCE, _RESTARTS)
+        multipliers, vectors = eigenpairs(eps, count, self(start), "Floquet multipliers")
+        kept = np.flatnonzero(abs(multipliers[:count]) > _GONE * abs(multipliers[0]))
+        return multipliers[kept], vectors[:, kept]
+
+    def harmonics_of(
+        self, values: NDArray, vectors: NDArray, harmonics: int
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the modes' harmonics end to end, the centre of each window, and the residuals."""
+        orbit, comm = self._orbit, self._space.comm
+        centres = self._centres(values, vectors, harmonics)
+        orders = np.arange(-harmonics, harmonics + 1)[:, None] + centres
+        series = np.zeros((len(orders), *vectors.shape), complex)
+        for k, q in enumerate(self._march(orbit.units * vectors), 1):
+            t = k * orbit.period / self._steps
+            series += q * np.exp(-(values + 1j * orders * orbit.omega) * t)[:, None]
+        residuals = norms(comm, q / orbit.units * np.exp(-values * orbit.period) - vectors)
+        modes = np.concatenate(series)
+        phases = np.angle(inner(comm, self._space.stacked(len(orders)).random(1, seed=0), modes))
+        return modes * np.exp(-1j * phases) / norms(comm, modes), centres, residuals
+
+    def _centres(self, values: NDArray, vectors: NDArray, harmonics: int) -> NDArray:
+        """Return the harmonic about which each mode's energy lies, or 0 if the window holds it."""
+        orbit, comm, dt = self._orbit, self._space.comm, self._orbit.period / self._steps
+        pencil = mean_jacobian_pencil(orbit.lin)
+        before, turns = None, np.zeros(len(values), complex)
+        for k, q in enumerate(self._march(orbit.units * vectors), 1):
+            now = pencil.times_mass(q) * pencil.rates.scales.rows[:, None]
+            now *= np.exp(-values * k * dt)
+            turns += 0 if before is None else (before.conj() * now).sum(axis=0)
+            before = now
+        centres = np.round(np.angle(comm.allreduce(turns)) / (orbit.omega * dt)).astype(np.int64)
+        return centres * (2 * abs(centres) > harmonics)

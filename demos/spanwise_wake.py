@@ -14,13 +14,13 @@ logging.getLogger("fem_meanres").setLevel(logging.INFO)
 settings = {
     "flow.reynolds": 180,
     "mesh.size": 1.3,
-    "base_flow.harmonics": 8,
+    "mesh.parameters.downstream": 30,
     "analysis": {
         "kinds": ["mean-flow", "mean"],
         "spanwise": [0.4, 1.0, 1.6, 2.2, 2.8],
-        "omega_ratios": [0, 0.25, 0.5, 0.75, 1, 1.25],
+        "omega_ratios": [0, 0.25, 0.5, 0.75, 1],
         "harmonics": 4,
-        "errors": False,
+        "errors": False,  # they would take several times as long
         "stability": False,
     },
 }

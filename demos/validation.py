@@ -81,24 +81,6 @@ def sphere_oscillating(run):
     yield "sphere, m = 1: Re at oscillating onset", 280.7, onset(run("sphere", settings))[0]
 
 
-def mode_a(run):
-    """The growth rate is taken as a parabola in β, which rises with Re at one slope."""
-    reynolds, betas = (186, 191), [1.45, 1.6, 1.75]
-    analysis = {"kinds": ["floquet"], "floquet_method": "marching", "eigenvalues": 1}
-    settings = {"sponge": {}, "mesh.parameters.downstream": 30, "base_flow.harmonics": 8}
-
-    def growth_rates(spanwise, more):
-        keys = settings | more | {"analysis": analysis | {"spanwise": spanwise}}
-        results = run("cylinder-wake", keys, again=True)  # the base flows and the rates are kept
-        return [row["growth_rate"] for row in results.summary["sweep"]]
-
-    parabola = np.polyfit(betas, growth_rates(betas, {"flow.reynolds": reynolds[0]}), 2)
-    low, high = growth_rates(betas[1], over_reynolds(*reynolds))
-    peak, slope = -parabola[1] / (2 * parabola[0]), (high - low) / (reynolds[1] - reynolds[0])
-    yield "cylinder, mode A: Re at onset", 188.5, reynolds[0] - np.polyval(parabola, peak) / slope
-    yield "cylinder, mode A: wavelength", 3.96, 2 * np.pi / peak
-
-
 def half_cylinder(run):
     analysis = {
         "kinds": ["eigenvalues", "mean-flow"],
@@ -191,7 +173,7 @@ CHECKS = {
     for check in (
         *(cylinder_onset, cylinder_wake, channel_steady, channel_shedding),
         *(sphere_steady, sphere_oscillating, mathieu, jet_pairing),
-        *(mode_a, half_cylinder, orszag, womersley, taylor_couette, vortex),
+        *(half_cylinder, orszag, womersley, taylor_couette, vortex),
     )
 }
 
@@ -199,8 +181,8 @@ CHECKS = {
 def rows_of(name, out, size=1.0):
     numbers = itertools.count(1)
 
-    def run(case, settings, again=False):
-        folder = Path(out) / f"{name}_{size:g}" / str(0 if again else next(numbers))
+    def run(case, settings):
+        folder = Path(out) / f"{name}_{size:g}" / str(next(numbers))
         return fm.run(case, folder, settings | {"mesh.size": size}, report=False)
 
     return list(CHECKS[name](run))

@@ -28,6 +28,11 @@ WITHIN = {
     "sphere_steady": [0.015],
     "sphere_oscillating": [0.015],
     "mathieu": [8e-7, 8e-7],
+    "vortex": [0.01, 0.01],
+    "orszag": [1e-4, 1e-4],
+    "womersley": [1e-4],
+    "taylor_couette": [1e-6, 1e-3],
+    "half_cylinder": [1e-7] * 5,
 }
 
 
@@ -63,6 +68,7 @@ def assert_published(demo, name, folder, size, slack=1):
         ("sphere_steady", 1.5, 1, [212.377]),
         ("sphere_oscillating", 1.5, 1, [280.524]),
         ("channel_shedding", 1.6, 1, [0.298291]),
+        ("vortex", 2, 2.5, [73.2440, 73.3919]),
         ("mathieu", 1, 1, [-1.168698, -0.624971]),
     ],
 )
@@ -80,6 +86,17 @@ def test_cylinder_wake(launch, tmp_path):
     strouhal, exponent, *gains = printed(launch(1, DEMOS / "cylinder_wake.py", tmp_path, 1.8))
     assert (strouhal, exponent) == (0.1617, -0.0013)
     assert gains == pytest.approx([67.90, 89.67, 121.78], abs=0.011)
+
+
+def test_mode_a_grows_well_past_its_onset(demo, tmp_path, monkeypatch):
+    mode_a, small = demo("mode_a"), {"upstream": 8, "downstream": 16, "half_width": 8}
+    monkeypatch.setattr(mode_a, "WAKE", {"mesh.parameters": small})
+    monkeypatch.setattr(mode_a, "OF_FLOW", mode_a.OF_PERTURBATIONS)
+    monkeypatch.setattr(mode_a, "HARMONICS", 6)
+    monkeypatch.setattr(mode_a, "MARCHES", [(0.14, 100, 1e-2)])
+    monkeypatch.setitem(mode_a.FLOQUET, "steps", 50)
+    # Its multiplier passes 1 near Re 190, and rises by about 0.01 for each unit of Re.
+    assert 0.01 < mode_a.growth_rate(230, 1.6, 2, tmp_path) < 0.09
 
 
 def test_helical_jet(launch, tmp_path):

@@ -6,6 +6,7 @@ step's error and to bound the rest.
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,10 @@ from fem_meanres.linear.pencils import mean_jacobian_pencil
 _TOLERANCE = 1e-5  # of a multiplier's residual, which is then below the step's error
 _MORE_VECTORS, _RESTARTS = 12, 30
 _GONE = 1e-8  # of the largest multiplier: a smaller one is a constraint's, or lost in round-off
+_NEUTRAL = (
+    "A mode is neutral within the time step's error. Raise analysis.steps; or, if it is the phase "
+    "of an orbit of your own, give `phase_mode`."
+)
 
 
 def marched_floquet(lin: Linearisation, harmonics: int, count: int, steps: int) -> Spectrum:
@@ -49,7 +54,7 @@ def marched_floquet(lin: Linearisation, harmonics: int, count: int, steps: int) 
     modes, centres, residuals = finer.harmonics_of(marched, vectors, harmonics)
     values, top = marched + change / 3, TURN * steps / orbit.period
     near = orbit.near_zero(values)
-    return Spectrum(
+    found = Spectrum(
         values,
         modes,
         residuals,
@@ -58,6 +63,7 @@ def marched_floquet(lin: Linearisation, harmonics: int, count: int, steps: int) 
         errors=abs(change) / 3 + _TOLERANCE / orbit.period,
         searched=(Band(-top, top, np.inf),),
     )
+    return found if found.stable is not None else replace(found, _gap=_NEUTRAL)
 
 
 def _with_conjugates(multipliers: NDArray, vectors: NDArray) -> tuple[NDArray, NDArray]:

@@ -27,6 +27,7 @@ OF_FLOW = {"region": [22, 50, -40, 40], "relaxation": 0}
 FLOQUET = {"kinds": ["floquet"], "floquet_method": "marching", "eigenvalues": 1, "steps": 170}
 HARMONICS = 16
 MARCHES = (0.1, 90, 1e-2), (0.025, 55, 1e-3)  # step, time, tolerance: roughly, and then well
+SETTLED = 3e-4  # the most by which the last two periods may differ
 REYNOLDS, LOWER, BETAS = 190, 185, (1.5, 1.6, 1.7)
 
 
@@ -50,7 +51,7 @@ def shedding(reynolds, size):
     # The mode is odd and the mean flow even, so this signal passes through zero twice a period.
     crossings = CubicSpline(spline.x, np.array(states) @ mode).roots(extrapolate=False)
     before, period = np.diff(crossings[::-2][:3][::-1])
-    if abs(period / before - 1) > 3e-4:
+    if abs(period / before - 1) > SETTLED:
         raise fm.ConvergenceError(f"The period still changes, from {before} to {period}.")
     times = crossings[-1] - period * np.linspace(1, 0, 4 * HARMONICS, endpoint=False)
     return fm.BaseFlow.from_snapshots(
@@ -59,7 +60,8 @@ def shedding(reynolds, size):
 
 
 def growth_rate(reynolds, beta, size, out):
-    wake = dataclasses.replace(steady_wake(reynolds, size, beta), flow=shedding(reynolds, size))
+    flow = shedding(reynolds, size)  # first: mpi4py hangs if an exception frees a temporary system
+    wake = dataclasses.replace(steady_wake(reynolds, size, beta), flow=flow)
     folder, lin = Path(out) / f"{size:g}_{reynolds}_{beta}", wake.linearise(HARMONICS // 2)
     rate = fm.analyse(lin, folder, FLOQUET, report=False).eigenvalues[0]["real"]
     strouhal, unknowns = wake.flow.omega / (2 * np.pi), wake.system.space.size

@@ -93,6 +93,7 @@ def test_mode_a_grows_well_past_its_onset(demo, tmp_path, monkeypatch):
     monkeypatch.setattr(mode_a, "WAKE", {"mesh.parameters": small})
     monkeypatch.setattr(mode_a, "OF_FLOW", mode_a.OF_PERTURBATIONS)
     monkeypatch.setattr(mode_a, "HARMONICS", 6)
+    monkeypatch.setattr(mode_a, "SETTLED", 1e-2)
     monkeypatch.setattr(mode_a, "MARCHES", [(0.14, 100, 1e-2)])
     monkeypatch.setitem(mode_a.FLOQUET, "steps", 50)
     # Its multiplier passes 1 near Re 190, and rises by about 0.01 for each unit of Re.

@@ -3,6 +3,8 @@
 from fem_meanres.casefile.schema import Case
 from fem_meanres.registry import BOUNDARY_TYPES
 
+_SHIFTED = {"eigenvalues", "sensitivity"}  # the kinds that take shifts, however "floquet" is found
+
 
 def unused_keys(case: Case, compressible: bool) -> list[str]:
     """Return a warning for each key that differs from its default and changes nothing."""
@@ -46,7 +48,7 @@ def unused_keys(case: Case, compressible: bool) -> list[str]:
         needs |= {
             "analysis.steps": (analysis.marches, 'analysis.method = "marching"'),
             "analysis.shifts": (
-                analysis.floquet_method == "hill" or analysis.kinds != ["floquet"],
+                analysis.floquet_method == "hill" or bool(_SHIFTED & set(analysis.kinds)),
                 'analysis.floquet_method = "hill"',
             ),
             "analysis.seed": (

@@ -63,9 +63,19 @@ def test_every_element_tends_to_the_stokes_eigenvalue_of_a_square(tmp_path):
     assert moved == {"summary.json", "compare.csv", "report.html", "errors.png"}
 
 
+def test_a_mesh_with_no_choice_of_cells_is_compared_on_its_own(tmp_path):
+    fixed = SQUARE.replace(", quadrilaterals = 1", "").replace("(quadrilaterals)", "(0)")
+    (tmp_path / "box.geo").write_text(fixed)
+    (case := tmp_path / "box.toml").write_text(CASE)
+    rows = fm.compare(case, tmp_path / "out", sizes=[2], elements=["P2"])
+    assert rows[0]["value"] == pytest.approx(-52.344691, rel=0.05)
+    with pytest.raises(fm.InputError, match="quadrilaterals"):
+        fm.compare(case, tmp_path / "other", sizes=[2], elements=["Q2"])
+
+
 def test_a_comparison_pays_for_no_estimates_and_says_so_if_asked():
     asking = read_case("jet-quick", {"mesh.adapt": True, "analysis.errors": True})
-    case = _variant(asking, "Q3", 1.0, 0.0)
+    case = _variant(asking, "Q3", 1.0, 0.0, "quadrilateral")
     assert not (case.mesh.adapt or case.analysis.errors or case.analysis.stability)
     assert _asked_in_vain(asking) == ["mesh.adapt", "analysis.errors"]
     assert _asked_in_vain(read_case("jet-quick")) == []
@@ -73,7 +83,7 @@ def test_a_comparison_pays_for_no_estimates_and_says_so_if_asked():
 
 def test_an_empty_spectrum_has_no_rows(tmp_path):
     empty = {"analysis": "floquet", "omega": None, "omega_ratio": None, "values": [], "seconds": 1}
-    summary = {"analyses": [empty], "base_flow": {"seconds": 1}, "unknowns": 9}
+    summary = {"analyses": [empty], "base_flow": {"seconds": 1}, "unknowns": 9, "times": {}}
     assert _rows("Q2", read_case("jet-quick"), fm.Results(tmp_path, summary)) == []
 
 

@@ -77,8 +77,9 @@ def _compare(
     names = dict.fromkeys(map(_spelt, elements or _ELEMENTS))
     coarsest = on_root(comm, lambda: Setting(read_case(base, {"mesh.size": sizes[0]})))
     penalty = base.elements.interior_penalty or _PENALTY * coarsest.scales.speed
+    own_cells = coarsest.mesh.cell_type
     variants = {
-        (name, size): on_root(comm, partial(_variant, base, name, size, penalty))
+        (name, size): on_root(comm, partial(_variant, base, name, size, penalty, own_cells))
         for name in names
         for size in sizes
     }
@@ -122,12 +123,13 @@ def _spelt(name: str) -> str:
     return match[1].upper() + (match[2] or "")
 
 
-def _variant(base: Case, name: str, size: float, penalty: float) -> Case:
-    degree = int(name[1])
+def _variant(base: Case, name: str, size: float, penalty: float, own_cells: str) -> Case:
+    """The case's own type of cell is not asked for, since a .geo file need not offer a choice."""
+    degree, cells = int(name[1]), "quadrilateral" if name[0] == "Q" else "triangle"
     # A cell of degree k holds 2k² + 2(k − 1)² unknowns of a compressible flow.
     new, old = (k**2 + (k - 1) ** 2 for k in (degree, base.elements.degree))
     changes = {
-        "mesh.cells": "quadrilateral" if name[0] == "Q" else "triangle",
+        "mesh.cells": base.mesh.cells if cells == own_cells else cells,
         "mesh.size": round(size * (new / old) ** 0.5, 4),
         "elements.degree": degree,
         "elements.interior_penalty": penalty * ("+" in name),
@@ -146,6 +148,7 @@ def _rows(name: str, case: Case, results: Results) -> list[Row]:
                 place = f"ω = {omega:g}" if case.analysis.omegas else f"ω/ω₀ = {ratio:g}"
                 quantities[f"{kind} {quantity} at {place}"] = value
     seconds = summary["base_flow"]["seconds"] + sum(e["seconds"] for e in summary["analyses"])
+    seconds += summary["times"].get("ensemble", 0)
     run = {
         "element": name,
         "size": case.mesh.size,

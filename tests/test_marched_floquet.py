@@ -1,5 +1,7 @@
 """Floquet exponents from the map over a period, against integrated monodromy matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -56,6 +58,25 @@ def test_constraints_add_no_exponents_and_a_fast_mode_has_its_centre():
     found = marched_floquet(lin, 2, 1, 400)
     assert found.values == pytest.approx([0.1 + 0.2j, 0.1 - 0.2j], abs=1e-3)
     assert found.centres.tolist() == [7, -7]
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_complex_system_whose_last_exponent_ties_with_the_next(seed):
+    """A real system in complex units keeps its conjugate pairs, as a flow with no swirl does."""
+    model, phases = random_matrices(seed, 20, strength=0.8), np.exp(1j * np.arange(20))
+    turn = np.outer(phases.conj(), phases)
+    J = {n: turn * J for n, J in model.J.items()}
+    found = marched_floquet(
+        replace(model, J=J, M=turn * model.M, real=False).linearisation(), 2, 2, 40
+    )
+    exact = np.log(model.multipliers()) * model.omega / (2 * np.pi)
+    assert len(found.values) == 2 and distances(found.values, exact).max() < 2e-4
+
+
+def test_two_modes_that_change_places_with_the_step():
+    mean = scipy.linalg.block_diag([[-0.1005, 3.3], [-3.3, -0.1005]], -0.1, -1)
+    lin = plain_matrices(1.0, {0: mean, 1: 0.001 * np.eye(4)}).linearisation()
+    assert marched_floquet(lin, 2, 1, 100).values == pytest.approx([-0.1], abs=1e-5)
 
 
 def test_a_cycles_phase_mode_is_set_aside():

@@ -39,7 +39,9 @@ def marched_floquet(lin: Linearisation, harmonics: int, count: int, steps: int) 
     wanted = min(count + (lin.phase_mode is not None), lin.states.size)
     rough, vectors = _PeriodMap(orbit, steps).leading(wanted, lin.states.random(1, seed=2))
     finer = _PeriodMap(orbit, 2 * steps)
-    multipliers, vectors = finer.leading(wanted, vectors.sum(axis=1, keepdims=True))
+    multipliers, vectors = finer.leading(wanted, vectors[:, :wanted].sum(axis=1, keepdims=True))
+    # Two modes of nearly one growth rate may change places, so any rough one may be a partner.
+    multipliers, vectors = multipliers[:wanted], vectors[:, :wanted]
     if lin.real:
         rough = np.r_[rough, rough.conj()]
         multipliers, vectors = _with_conjugates(multipliers, vectors)
@@ -94,14 +96,14 @@ class _PeriodMap:
         return end
 
     def leading(self, count: int, start: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the largest multipliers and their vectors."""
+        """Return the `count` largest multipliers, any more that converged, and their vectors."""
         eps = SLEPc.EPS().create(self._space.comm)
         eps.setOperators(shell(self._space, self))
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setDimensions(count, min(2 * count + _MORE_VECTORS, self._space.size))
         eps.setTolerances(_TOLERANCE, _RESTARTS)
         multipliers, vectors = eigenpairs(eps, count, self(start), "Floquet multipliers")
-        kept = np.flatnonzero(abs(multipliers[:count]) > _GONE * abs(multipliers[0]))
+        kept = abs(multipliers) > _GONE * abs(multipliers[0])
         return multipliers[kept], vectors[:, kept]
 
     def harmonics_of(

@@ -8,15 +8,13 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
-from slepc4py import SLEPc
 
 from fem_meanres.algebra.halo import Operator
-from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.options import EIGEN_PREFIX
 from fem_meanres.algebra.pencil import Pencil
 from fem_meanres.algebra.scaling import Rates
 from fem_meanres.algebra.space import Space, inner, norms
-from fem_meanres.analyses.slepc import eigenpairs
+from fem_meanres.analyses.slepc import eigenpairs, eigensolver
 from fem_meanres.errors import ConvergenceError
 
 DENSE = 300  # unknowns up to which the whole spectrum is computed
@@ -140,12 +138,15 @@ class Eigenproblem:
         self, shift: complex, inverted: Operator, count: int, adjoint: bool = False
     ) -> tuple[Pairs, float]:
         """Return the `count` eigenvalues nearest a shift, and the radius that holds no others."""
-        eps = SLEPc.EPS().create(self.space.comm)
-        eps.setOperators(shell(self.space, lambda x: inverted(x, adjoint)))
-        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(count, min(2 * count + 30, self.space.size))
-        eps.setTolerances(self.tolerance, 100)
-        eps.setOptionsPrefix(EIGEN_PREFIX)
+        eps = eigensolver(
+            self.space,
+            lambda x: inverted(x, adjoint),
+            count,
+            vectors=2 * count + 30,
+            tolerance=self.tolerance,
+            restarts=100,
+            prefix=EIGEN_PREFIX,
+        )
         thetas, vectors = eigenpairs(eps, count, self.start(inverted, adjoint), "eigenvalues")
         finite = abs(thetas) > abs(thetas).max() / (10 * _INFINITE)
         found = self.pairs(shift, inverted, thetas[finite], vectors[:, finite], adjoint)

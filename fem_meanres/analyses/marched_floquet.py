@@ -11,14 +11,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
-from slepc4py import SLEPc
 
-from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.space import inner, norms
 from fem_meanres.analyses.families import folded
 from fem_meanres.analyses.multipliers import Orbit
 from fem_meanres.analyses.period_map import TURN, TwoStep, is_of_the_scheme
-from fem_meanres.analyses.slepc import eigenpairs
+from fem_meanres.analyses.slepc import eigenpairs, eigensolver
 from fem_meanres.analyses.spectrum import Band, Spectrum, ranking
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.linear.linearisation import Linearisation
@@ -97,11 +95,10 @@ class _PeriodMap:
 
     def leading(self, count: int, start: NDArray) -> tuple[NDArray, NDArray]:
         """Return the `count` largest multipliers, any more that converged, and their vectors."""
-        eps = SLEPc.EPS().create(self._space.comm)
-        eps.setOperators(shell(self._space, self))
-        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(count, min(2 * count + _MORE_VECTORS, self._space.size))
-        eps.setTolerances(_TOLERANCE, _RESTARTS)
+        held = 2 * count + _MORE_VECTORS
+        eps = eigensolver(
+            self._space, self, count, vectors=held, tolerance=_TOLERANCE, restarts=_RESTARTS
+        )
         multipliers, vectors = eigenpairs(eps, count, self(start), "Floquet multipliers")
         kept = abs(multipliers) > _GONE * abs(multipliers[0])
         return multipliers[kept], vectors[:, kept]

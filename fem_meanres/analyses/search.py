@@ -17,10 +17,9 @@ from numpy.typing import ArrayLike, NDArray
 from slepc4py import SLEPc
 
 from fem_meanres.algebra.halo import Operator
-from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.options import EIGEN_PREFIX
 from fem_meanres.analyses.eigenproblem import Eigenproblem, Pairs
-from fem_meanres.analyses.slepc import eigenpairs
+from fem_meanres.analyses.slepc import eigenpairs, eigensolver
 from fem_meanres.analyses.spectrum import Band
 from fem_meanres.errors import ConvergenceError, InputError
 
@@ -173,12 +172,15 @@ def _farthest_pole(growth: float, width: float) -> float:
 def _outside_the_circle(problem: Eigenproblem, pole: complex, adjoint: bool) -> tuple[Pairs, bool]:
     """Return the growing eigenvalues found from a pole, and whether none with |μ| > ρ is left."""
     inverted, d = problem.inverted(pole, 4 * _VECTORS), pole.real
-    eps = SLEPc.EPS().create(problem.space.comm)
-    eps.setOperators(shell(problem.space, lambda x: x - 2 * d * inverted(x, adjoint)))
-    eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-    eps.setDimensions(1, min(_VECTORS, problem.space.size))
-    eps.setTolerances(problem.tolerance, _MOST_RESTARTS)
-    eps.setOptionsPrefix(f"{EIGEN_PREFIX}far_")
+    eps = eigensolver(
+        problem.space,
+        lambda x: x - 2 * d * inverted(x, adjoint),
+        1,
+        vectors=_VECTORS,
+        tolerance=problem.tolerance,
+        restarts=_MOST_RESTARTS,
+        prefix=f"{EIGEN_PREFIX}far_",
+    )
     settled = False
 
     def watch(_: SLEPc.EPS, restarts: int, converged: int, ritz: NDArray, errors: NDArray) -> None:

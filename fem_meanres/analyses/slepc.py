@@ -7,7 +7,32 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from fem_meanres.algebra.matrices import Action, shell
+from fem_meanres.algebra.space import Space
 from fem_meanres.errors import ConvergenceError
+
+
+def eigensolver(
+    space: Space,
+    action: Action,
+    count: int,
+    *,
+    vectors: int,
+    tolerance: float,
+    restarts: int,
+    prefix: str | None = None,
+) -> SLEPc.EPS:
+    """Set up Krylov–Schur for `count` eigenvalues of a linear function of blocks.
+
+    It holds at most so many `vectors`, and reads the user's options under `prefix`.
+    """
+    eps = SLEPc.EPS().create(space.comm)
+    eps.setOperators(shell(space, action))
+    eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+    eps.setDimensions(count, min(vectors, space.size))
+    eps.setTolerances(tolerance, restarts)
+    eps.setOptionsPrefix(prefix)
+    return eps
 
 
 def eigenpairs(eps: SLEPc.EPS, count: int, start: NDArray, what: str) -> tuple[NDArray, NDArray]:

@@ -4,15 +4,13 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from slepc4py import SLEPc
 
-from fem_meanres.algebra.matrices import shell
 from fem_meanres.algebra.options import SVD_PREFIX
 from fem_meanres.algebra.space import inner
 from fem_meanres.analyses.block_lanczos import converged_basis, pulled_back, random_witnesses
 from fem_meanres.analyses.modes import Modes, beyond, optimal_combinations, sizes
 from fem_meanres.analyses.settling import leading_mode
-from fem_meanres.analyses.slepc import eigenpairs
+from fem_meanres.analyses.slepc import eigenpairs, eigensolver
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.solvers.effort import TOLERANCE
 from fem_meanres.transfers.transfer import Correctable, Transfer
@@ -85,14 +83,15 @@ def _best(resolvent: Transfer, forcings: NDArray, modes: int) -> Modes:
 def _krylov_schur(resolvent: Transfer, modes: int, tolerance: float) -> NDArray:
     """For an operator that is cheap to apply: converge the modes tightly."""
     space, scale = resolvent.inputs, resolvent.input_scale()  # SLEPc measures in the Euclidean norm
-    eps = SLEPc.EPS().create(space.comm)
-    eps.setOperators(
-        shell(space, lambda x: scale * pulled_back(resolvent, resolvent.apply(x / scale)))
+    eps = eigensolver(
+        space,
+        lambda x: scale * pulled_back(resolvent, resolvent.apply(x / scale)),
+        modes,
+        vectors=2 * modes + 10,
+        tolerance=tolerance,
+        restarts=300,
+        prefix=SVD_PREFIX,
     )
-    eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-    eps.setDimensions(modes, min(2 * modes + 10, space.size))
-    eps.setTolerances(tolerance, 300)
-    eps.setOptionsPrefix(SVD_PREFIX)
     _, forcings = eigenpairs(eps, modes, space.random(1, seed=1), "gains")
     return beyond(resolvent, forcings[:, :0], forcings[:, :modes] / scale)
 

@@ -1,28 +1,23 @@
 """March perturbations of a periodic flow through one period."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.halo import Halo
 from fem_meanres.algebra.lu import LU
-from fem_meanres.algebra.matrices import on_one_pattern, rows_of, with_values
 from fem_meanres.algebra.space import norms
-from fem_meanres.errors import InputError
+from fem_meanres.linear.fluctuation import Fluctuation
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_jacobian_pencil
-from fem_meanres.parallel import together
-from fem_meanres.transfers.marched import Stepper
+from fem_meanres.transfers.marched import Stepper, checked_step
 
 type March = Callable[[NDArray], Iterator[NDArray]]
 """From a block at t = 0, yield the block after each step of one period."""
 
 TURN = 0.35  # radians in a step at the top of a band, which is then damped by 0.13 % of itself
 _NEW, _NOW, _OLD = 9 / 16, 6 / 16, 1 / 16
-_BATCH = 8  # steps whose Jacobians are summed from the series in one matrix product
 
 
 def damping(frequency: float, dt: float) -> float:
@@ -52,39 +47,25 @@ class TwoStep:
     def __init__(self, lin: Linearisation, steps: int, implicit: bool = False) -> None:
         assert lin.omega is not None
         self._pencil, self._dt = mean_jacobian_pencil(lin), 2 * np.pi / (lin.omega * steps)
-        orders = np.array([n for n in lin.jacobians if n], int)
-        pattern, *rows = on_one_pattern([rows_of(lin.jacobians[n]) for n in [0, *orders]])
-        # J − Ĵ₀ in step k has the entries `weights[k] @ table`.
-        weights = np.exp(2j * np.pi * np.outer(np.arange(steps) + 0.5, orders) / steps)
-        table = np.array([row.data for row in rows], complex).reshape(len(rows), pattern.nnz)
-        if lin.real:
-            weights = 2 * np.hstack([weights.real, -weights.imag])
-            table = np.vstack([table.real, table.imag])
-        self._halo, self._weights, self._table = Halo(lin.comm, pattern), weights, table
+        self._fluctuation, self._midpoints = Fluctuation(lin), (np.arange(steps) + 0.5) / steps
         matrix, self._implicit = self._pencil.rows(1 / (_NEW * self._dt)), implicit
         if implicit:
-            self._factors = [
-                LU(lin.comm, matrix - with_values(pattern, w @ table)) for w in weights
-            ]
+            fluctuations = self._fluctuation.matrices(self._midpoints)
+            self._factors = [LU(lin.comm, matrix - fluctuation) for fluctuation in fluctuations]
         else:
             self._factors = [LU(lin.comm, matrix)] * steps
 
-    def _fluctuations(self) -> Iterator[Callable[[NDArray], NDArray]]:
-        for first in range(0, len(self._weights), _BATCH):
-            for values in self._weights[first : first + _BATCH] @ self._table:
-                yield partial(self._halo.multiply, self._halo.matrix(values))
-
     def __call__(self, q: NDArray) -> Iterator[NDArray]:
         old = q  # which makes the first step a θ-method, so that the map needs no history
-        for k, fluctuation in enumerate(self._fluctuations()):
+        for k, fluctuation in enumerate(self._fluctuation.products(self._midpoints)):
             known, solve = _NOW * q + _OLD * old, self._factors[k].solve
             inertia = self._pencil.times_mass(q + known / _NEW) / self._dt
             if self._implicit:
                 y = solve(inertia)
             else:
-                y = solve(inertia + fluctuation(1.5 * q - 0.5 * old))
+                y = solve(inertia + fluctuation(1.5 * q - 0.5 * old, False))
                 if k == 0:  # there was nothing to extrapolate from
-                    y = solve(inertia + fluctuation(y))
+                    y = solve(inertia + fluctuation(y, False))
             old, q = q, (y - known) / _NEW
             yield q
 
@@ -97,10 +78,8 @@ def stepped(lin: Linearisation, stepper: Stepper, steps: int) -> March:
     def advance(q: NDArray, t: float) -> NDArray:
         if lin.real and np.iscomplexobj(q):
             return advance(q.real, t) + (1j * advance(q.imag, t))
-        new = together(lin.comm, partial(stepper, q.copy(), lambda _: np.zeros_like(q), t, dt))
-        if lin.comm.allreduce(np.shape(new) != q.shape):
-            raise InputError(f"The stepper must return the new state, an array of shape {q.shape}.")
-        return np.real(new) if lin.real else np.asarray(new)
+        new = checked_step(lin.comm, stepper, q, lambda _: np.zeros_like(q), t, dt)
+        return new.real if lin.real else new
 
     def march(block: NDArray) -> Iterator[NDArray]:
         for k in range(steps):

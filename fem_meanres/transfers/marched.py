@@ -6,13 +6,14 @@ from functools import cached_property, partial
 from types import MappingProxyType
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_meanres.algebra.halo import Halo
 from fem_meanres.algebra.lu import LU
-from fem_meanres.algebra.matrices import multiply, on_one_pattern, rows_of
+from fem_meanres.algebra.matrices import multiply
 from fem_meanres.algebra.space import norms
 from fem_meanres.errors import ConvergenceError, InputError
+from fem_meanres.linear.fluctuation import Fluctuation
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_jacobian_pencil
 from fem_meanres.linear.sidebands import Harmonics, spanning
@@ -23,9 +24,24 @@ from fem_meanres.transfers.resolvent import Resolvent, refuse_pole
 
 type Stepper = Callable[[NDArray, Callable[[float], NDArray], float, float], NDArray]
 
-_BATCH = 10  # steps whose Jacobians are summed from the series in one matrix product
+_BATCH = 10  # steps whose states are added to the harmonics in one matrix product
 _KEPT = 8  # sidebands each side of ω, and of zero frequency, in the states behind a mode
 _ROOM = 8  # marches each way whose states are kept: about what an SVD of one mode makes
+
+
+def checked_step(
+    comm: MPI.Comm,
+    stepper: Stepper,
+    q: NDArray,
+    force: Callable[[float], NDArray],
+    t: float,
+    dt: float,
+) -> NDArray:
+    """Call a user's stepper on a copy of q. If it fails on one rank, all raise."""
+    new = together(comm, partial(stepper, q.copy(), force, t, dt))
+    if comm.allreduce(np.shape(new) != q.shape):
+        raise InputError(f"The stepper must return the new state, an array of shape {q.shape}.")
+    return np.asarray(new)
 
 
 class _Averaged(Resolvent):
@@ -160,36 +176,19 @@ class MarchingResolvent(_Averaged):
         return delays[:, None, None] * self._settled(b, True, -orders)
 
     @cached_property
-    def _series(self) -> tuple[Halo, NDArray, NDArray]:
-        """J′ at step k is `weights[k] @ table`."""
-        lin = self.linearisation
-        orders = np.array([n for n in lin.jacobians if n], int)
-        mean, *rows = on_one_pattern([rows_of(lin.jacobians[n]) for n in [0, *orders]])
-        weights = np.exp(2j * np.pi * np.outer(np.arange(self.steps), orders) / self.steps)
-        table = np.array([row.data for row in rows], complex).reshape(len(rows), mean.nnz)
-        if lin.real:
-            weights, table = (
-                2 * np.hstack([weights.real, -weights.imag]),
-                np.vstack([table.real, table.imag]),
-            )
-        return Halo(self.comm, mean), weights, table
+    def _fluctuation(self) -> Fluctuation:
+        return Fluctuation(self.linearisation)
 
     @cached_property
     def _factors(self) -> LU:
         return LU(self.comm, self._pencil.rows(1.5 / self.dt + self.s))
 
-    def _fluctuations(self, steps: NDArray) -> Iterator[Callable[[NDArray, bool], NDArray]]:
-        halo, weights, table = self._series
-        for batch in itertools.cycle(np.array_split(steps % self.steps, -(-self.steps // _BATCH))):
-            for values in weights[batch] @ table:
-                yield partial(halo.multiply, halo.matrix(values))
-
     def _envelopes(self, b: NDArray, adjoint: bool) -> Iterator[NDArray]:
         mass = self._pencil.times_mass
+        times = np.arange(1, self.steps + 1) / self.steps * (-1 if adjoint else 1)
+        periods = (self._fluctuation.products(times) for _ in itertools.count())
         z = older = scattered = np.zeros_like(b)
-        for fluctuation in self._fluctuations(
-            np.arange(1, self.steps + 1) * (-1 if adjoint else 1)
-        ):
+        for fluctuation in itertools.chain.from_iterable(periods):
             rhs = b + mass((2 * z - older / 2) / self.dt, adjoint)
             if adjoint:  # backwards in time, with the product and the extrapolation exchanged
                 before, scattered = scattered, fluctuation(z, True)
@@ -241,13 +240,8 @@ class SteppedResolvent(_Averaged):
             return part(b * np.exp(self.s * (time - t)))
 
         for part, unit in parts:
-            step = partial(self._stepper, part(q).copy(), partial(force, part), t, self.dt)
-            stepped = together(self.comm, step)
-            if self.comm.allreduce(np.shape(stepped) != q.shape):
-                raise InputError(
-                    f"The stepper must return the new state, an array of shape {q.shape}."
-                )
-            total += unit * np.asarray(stepped)
+            new = checked_step(self.comm, self._stepper, part(q), partial(force, part), t, self.dt)
+            total += unit * new
         return total
 
     def _envelopes(self, b: NDArray, adjoint: bool) -> Iterator[NDArray]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -42,6 +43,11 @@ class SteadyPencil:
     space: Space
     mass: Rows
     jacobian: Rows
+
+    @property
+    def is_real(self) -> bool:
+        """Whether M and J are, so that the eigenvalues come in conjugate pairs."""
+        return np.isrealobj(self.mass) and np.isrealobj(self.jacobian)
 
     def rows(self, s: complex) -> Rows:
         return s * self.mass - self.jacobian

@@ -176,7 +176,11 @@ class Eigenproblem:
         return Pairs(values, vectors, residuals, scales, np.zeros(len(values)))
 
     def modes(self, vectors: NDArray, adjoint: bool = False) -> NDArray:
-        """Return vectors in the user's units, of unit length, with a phase that no run changes."""
-        comm, vectors = self.space.comm, self.unbalanced(vectors, adjoint)
-        phases = np.angle(inner(comm, self.space.random(1, seed=0), vectors))
-        return vectors * np.exp(-1j * phases) / norms(comm, vectors)
+        """Return vectors in the user's units, `normalised`."""
+        return normalised(self.space, self.unbalanced(vectors, adjoint))
+
+
+def normalised(space: Space, vectors: NDArray) -> NDArray:
+    """Give each column unit length, and a phase that no run changes."""
+    phases = np.angle(inner(space.comm, space.random(1, seed=0), vectors))
+    return vectors * np.exp(-1j * phases) / norms(space.comm, vectors)

@@ -34,8 +34,7 @@ def eigenvalues(
     """
     pencil, centres = mean_flow_pencil(linearisation), checked_shifts(shifts, count)
     problem = problem_of(pencil, tolerance)
-    is_real = np.isrealobj(pencil.mass) and np.isrealobj(pencil.jacobian)
-    search = Search(problem, is_real, adjoint)
+    search = Search(problem, pencil.is_real, adjoint)
     if problem.is_small(count):
         everything = problem.everything()[adjoint]
         nearest = [everything[np.argsort(abs(everything.values - s))[:count]] for s in centres]
@@ -43,7 +42,7 @@ def eigenvalues(
     else:
         nearest, others = _searched(search, centres, count)
     growing = [part[part.values.real >= -part.errors] for part in others]
-    if is_real:
+    if pencil.is_real:
         growing = [_beside_the_shifts(part, centres) for part in growing]
     found = _without_repeats(nearest + growing, tolerance)
     if not len(found):

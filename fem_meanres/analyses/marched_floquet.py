@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from fem_meanres.algebra.space import inner, norms
+from fem_meanres.algebra.space import norms
+from fem_meanres.analyses.eigenproblem import normalised
 from fem_meanres.analyses.families import folded
 from fem_meanres.analyses.multipliers import Orbit
 from fem_meanres.analyses.period_map import TURN, TwoStep, is_of_the_scheme
@@ -115,9 +116,8 @@ class _PeriodMap:
             t = k * orbit.period / self._steps
             series += q * np.exp(-(values + 1j * orders * orbit.omega) * t)[:, None]
         residuals = norms(comm, q / orbit.units * np.exp(-values * orbit.period) - vectors)
-        modes = np.concatenate(series)
-        phases = np.angle(inner(comm, self._space.stacked(len(orders)).random(1, seed=0), modes))
-        return modes * np.exp(-1j * phases) / norms(comm, modes), centres, residuals
+        modes = normalised(self._space.stacked(len(orders)), np.concatenate(series))
+        return modes, centres, residuals
 
     def _centres(self, values: NDArray, vectors: NDArray, harmonics: int) -> NDArray:
         """Return the harmonic about which each mode's energy lies, or 0 if the window holds it."""

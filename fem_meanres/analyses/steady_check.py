@@ -38,15 +38,14 @@ _ROUGH = 0.1  # and that at which any mode shows where its peak lies
 def check_steady(pencil: SteadyPencil, low: float, high: float) -> Verdict:
     """Search the frequencies from `low` to `high`. A small problem is decided whole."""
     problem = problem_of(pencil, 1e-10)
-    is_real = np.isrealobj(pencil.mass) and np.isrealobj(pencil.jacobian)
     if not problem.is_small(1):
-        return _Search(pencil, low, high, is_real).verdict()
+        return _Search(pencil, low, high).verdict()
     pairs = problem.everything()[0]
     whole = replace(_whole(pairs), modes=tuple(pairs.values.tolist()))
     if whole.stable is not None or pencil.space.size < _LOOK:
         return whole
     # Eigenvalues that round-off scatters, as a convective flow's are, do not trouble a sieve.
-    sifted = _Search(pencil, low, high, is_real).verdict()
+    sifted = _Search(pencil, low, high).verdict()
     return whole if sifted.stable is None else sifted
 
 
@@ -64,11 +63,11 @@ def _whole(pairs: Pairs) -> Verdict:
 
 
 class _Search:
-    def __init__(self, pencil: SteadyPencil, low: float, high: float, is_real: bool) -> None:
-        self._pencil, self._is_real = pencil, is_real
+    def __init__(self, pencil: SteadyPencil, low: float, high: float) -> None:
+        self._pencil = pencil
         if low == high:  # only ω = 0 is forced, which gives no scale
             high = pencil.rates.slow / 10
-            low = 0 if is_real else -high
+            low = 0 if pencil.is_real else -high
         self._band, self._top = (low, high), max(abs(low), abs(high))
         bottom = min(abs(low), abs(high)) if low * high > 0 else self._top / 100
         # Flows have crowds of barely damped modes at low frequencies, which no budget resolves.
@@ -136,7 +135,7 @@ class _Search:
         values, sizes, spread = pole - 1 / evidence.values[finite], sizes[finite], spread[finite]
         errors = spread / sizes / np.maximum(sizes - spread, 1e-30 * sizes)
         errors += NEUTRAL * (abs(values) + pole.real)
-        if self._is_real:  # the mirror image of a value is a value too
+        if self._pencil.is_real:  # the mirror image of a value is a value too
             values = values.real + 1j * abs(values.imag)
 
         def excludes(points: NDArray) -> NDArray:

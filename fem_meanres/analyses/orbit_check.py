@@ -182,7 +182,7 @@ class _Search:
         is_paired = orbit.lin.real and self._is_ours
         start = np.ascontiguousarray(x).view(complex) if is_paired else x
         with np.errstate(over="ignore", invalid="ignore"):
-            *_, before, end = (q / orbit.units for q in deque(self._march(orbit.units * start), 2))
+            before, end = (q / orbit.units for q in deque(self._march(orbit.units * start), 2))
             size, is_false = norms(comm, end).max(), is_of_the_scheme(comm, before, end)
         self.periods += 1
         if not size < 1e100 or (self._is_ours and is_false):
@@ -245,9 +245,8 @@ class _Search:
         missed = max(left_open + damping(self._top, dt), highest)
         nearest = left_open or self.exponents.real.max(initial=np.log(_FAINT) / orbit.period)
         at_top = float(nearest + detuning(self._top, dt))
-        unknown = Verdict(
-            None, band, mode, missed, None, at_top if at_top > missed else None, found
-        )
+        missed_at_top = at_top if at_top > missed else None
+        unknown = Verdict(None, band, mode, missed, missed_at_top=missed_at_top, modes=found)
         if (is_neutral := is_mode & (values.real + errors > 0)).any():
             value, error = values[is_neutral][0], errors[is_neutral][0]
             doubt = undeclared_phase(value) if is_phase[is_neutral][0] else neutral(value, error)

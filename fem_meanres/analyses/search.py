@@ -93,7 +93,8 @@ class Search:
     def near(self, shift: complex, count: int, half_width: float = 0) -> Neighbourhood:
         """Find `count` eigenvalues near a shift, and more to cover this much of the axis."""
         problem = self._problem
-        shift, inverted, (pairs, radius) = self._beside(shift, count)
+        first, radius = self._beside(shift, count)
+        shift, inverted, pairs = first.shift, first.inverted, first.pairs
         while len(pairs) >= count and Disc(shift, radius).half_width(shift.imag) < half_width:
             count = min(max(2 * len(pairs), 3), _MOST_NEAR, problem.space.size - 1)
             if count <= len(pairs):
@@ -105,20 +106,21 @@ class Search:
         self._add(self._near, Disc(shift, radius))
         return Neighbourhood(shift, inverted, pairs)
 
-    def _beside(self, shift: complex, count: int) -> tuple[complex, Operator, tuple[Pairs, float]]:
+    def _beside(self, shift: complex, count: int) -> tuple[Neighbourhood, float]:
         """An eigenvalue that lies on the shift drowns the others, so the shift may step aside."""
         problem = self._problem
         aside = 1e-4 * (abs(shift) or problem.rates.slow)
 
-        def tried(at: complex) -> tuple[complex, Operator, tuple[Pairs, float]]:
+        def tried(at: complex) -> tuple[Neighbourhood, float]:
             inverted = problem.inverted(at, _SOLVES_EACH * count)
-            return at, inverted, problem.nearest(at, inverted, count, self._adjoint)
+            pairs, radius = problem.nearest(at, inverted, count, self._adjoint)
+            return Neighbourhood(at, inverted, pairs), radius
 
         with contextlib.suppress(ConvergenceError):
-            pairs = (first := tried(shift))[2][0]
-            if len(pairs) >= max(count, 2) or abs(pairs.values[0] - shift) > aside / 10:
-                return first
-            del first  # and its factors
+            found, radius = tried(shift)
+            if len(found.pairs) >= max(count, 2) or abs(found.pairs.values[0] - shift) > aside / 10:
+                return found, radius
+            del found  # and its factors
         return tried(shift + aside)
 
     def growing(self, frequency: float, rough: Eigenproblem | None = None) -> list[Pairs]:
@@ -134,10 +136,10 @@ class Search:
             )
             return []
         # A far disc can take over only from a band that is not much wider than it is long.
-        while (
-            band := self._extended(Band(frequency - width, frequency + width, 0))
-        ).growth < width / 2:
+        band = self._extended(Band(frequency - width, frequency + width, 0))
+        while band.growth < width / 2:
             width *= _STRIP
+            band = self._extended(Band(frequency - width, frequency + width, 0))
         found = []
         while (band := self._extended(band)).growth < self._problem.rates.fastest:
             pole = complex(_OVERLAP * _farthest_pole(band.growth, width), frequency)

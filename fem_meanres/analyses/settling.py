@@ -41,10 +41,9 @@ class _Guess:
 
 def leading_mode(resolvent: Correctable) -> tuple[Modes, float] | None:
     """Return it with the bound on its gain's error, or None if that stays above the goal."""
-    guess = _searched(resolvent)
+    if (guess := _searched(resolvent)) is None:
+        return None
     for tolerance in _SETTLING:
-        if guess is None:
-            break
         modes, bound, guess = _power_step(resolvent, guess, tolerance)
         if bound <= GOAL:
             return modes, bound

@@ -60,8 +60,10 @@ class Spectrum:
     @property
     def doubt(self) -> str | None:
         """Why the verdict is unknown, and what would help."""
-        if self.stable is not None or self._gap:
-            return self._gap if self.stable is None else None
+        if self.stable is not None:
+            return None
+        if self._gap:
+            return self._gap
         value = self.values[self._signs == 0][0]
         reason = f"The mode at {value:.3g} is neutral within its error."
         if self.centres is None:

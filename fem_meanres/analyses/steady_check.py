@@ -146,9 +146,8 @@ class _Search:
     # What is known so far
 
     def _found(self) -> tuple[NDArray, NDArray]:
-        return np.hstack([v.values for v in self._views]), np.hstack(
-            [v.errors for v in self._views]
-        )
+        values = np.hstack([view.values for view in self._views])
+        return values, np.hstack([view.errors for view in self._views])
 
     def _resolved(self) -> tuple[NDArray, NDArray]:
         """Return the values that have converged, each from the view that knows it best."""
@@ -178,7 +177,7 @@ class _Search:
     def _lead(self) -> complex | None:
         """Return a value, in the band or not, that a pole beside it would show to grow or not."""
         values, errors = self._found()
-        is_lead = (values.real > errors / 30) & (errors * _SHARP**-1 > values.real)
+        is_lead = (values.real > errors / 30) & (errors > _SHARP * values.real)
         is_lead &= errors > 100 * NEUTRAL * abs(values)
         if (growing := self._growing()) is not None:
             is_lead &= values.real > growing[0].real - growing[1]

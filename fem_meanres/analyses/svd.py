@@ -39,7 +39,8 @@ def svd(
             was given no tolerance either, is found from loose solves and checked to 1e-4.
     """
     check_count(resolvent, modes)
-    space, is_free, tolerance = resolvent.inputs, tolerance is None, tolerance or TOLERANCE
+    has_no_tolerance = tolerance is None
+    space, tolerance = resolvent.inputs, tolerance or TOLERANCE
     if space.size <= 2 * modes + 10:  # as quick to take every forcing there is
         everything = space.take(np.eye(space.size, dtype=complex))
         return _best(resolvent, beyond(resolvent, everything[:, :0], everything), modes)
@@ -49,7 +50,7 @@ def svd(
             return found
     if modes > 1:  # one vector's Krylov space misses a double gain, and stalls on a zero one
         return randomized_svd(resolvent, modes, oversampling=2, tolerance=tolerance)
-    if is_free and isinstance(resolvent, Correctable) and resolvent.may_stop_early:
+    if has_no_tolerance and isinstance(resolvent, Correctable) and resolvent.may_stop_early:
         settled, bound = leading_mode(resolvent) or (None, None)
         resolvent.finish(bound)
         return settled or randomized_svd(resolvent, 1, oversampling=3, tolerance=tolerance)

@@ -41,9 +41,8 @@ class Curve:
     def outline(self) -> tuple[NDArray, NDArray]:
         """Return frequencies and gains that straight lines can join, the samples among them."""
         if not self.pieces:
-            return np.array([s.omega for s in self.samples]), np.array(
-                [s.gain for s in self.samples]
-            )
+            omegas = np.array([sample.omega for sample in self.samples])
+            return omegas, np.array([sample.gain for sample in self.samples])
         places = [piece.omega_at(t) for piece in self.pieces for t in _DRAWN]
         omegas = np.array([*places, self.samples[-1].omega])
         return omegas, self(omegas)

@@ -103,7 +103,7 @@ class Linearisation:
     def require(self, harmonics: int | range) -> float:
         """Check that a Hill operator with this many harmonics can be built, and return ω₀.
 
-        A window, given as a range, takes the Ĵₙ that are not known to be zero.
+        A window, given as a range, may reach beyond `order`: the higher Ĵₙ count as zero.
         """
         if isinstance(harmonics, range):
             if not harmonics or harmonics.step != 1:
@@ -280,7 +280,7 @@ def _fourier_coefficients(system: System, flow: BaseFlow, order: int) -> _Orders
     # Only the changes from the first sample are summed. The round-off of a constant entry, which
     # may be a penalty of 1e30, would otherwise pass for a harmonic.
     first = system.jacobian(flow.at(0), 0.0)
-    orders = [*range(order + 1), *range(-order, 0)][: None if np.iscomplexobj(first) else order + 1]
+    orders = range(-order if np.iscomplexobj(first) else 0, order + 1)
     sums = [with_values(first, np.zeros(first.nnz, complex)) for _ in orders]
     for angle in 2 * np.pi * np.arange(1, count) / count:
         t = angle / (flow.omega or 1)
@@ -288,5 +288,6 @@ def _fourier_coefficients(system: System, flow: BaseFlow, order: int) -> _Orders
         change = sample.data - first.data
         for n, total in zip(orders, sums, strict=True):
             total.data += np.exp(-1j * n * angle) / count * change
-    sums[0].data += first.data
-    return [{m: sums[m] for m in (n, -n) if m in orders} for n in range(order + 1)]
+    by_order = dict(zip(orders, sums, strict=True))
+    by_order[0].data += first.data
+    return [{m: by_order[m] for m in (n, -n) if m in orders} for n in range(order + 1)]

@@ -60,28 +60,20 @@ class HillOperator:
         if not np.isfinite(s):
             raise InputError(f"The frequency must be a finite number, and s is {s}.")
         self.linearisation, self.s, self.given_tolerance = lin, complex(s), tolerance
-        self.tolerance = tolerance = TOLERANCE if tolerance is None else tolerance
-        self.comm, self.space = lin.comm, self.pencil.space
-        self.window, self.orders, self.split = (
-            self.pencil.window,
-            self.pencil.orders,
-            self.pencil.split,
-        )
+        self.tolerance = TOLERANCE if tolerance is None else tolerance
+        self.method, self.columns, self.memory = solver, columns, memory
+        self.comm, self.space, self.split = lin.comm, self.pencil.space, self.pencil.split
+        self.window, self.orders = self.pencil.window, self.pencil.orders
         self.harmonics = farthest(self.window)
         self.shape = Shape(lin.states.size, lin.jacobians[0].getInfo()["nz_used"], len(self.orders))
         self._cache = cache_of(lin)
         chosen = plan(self.comm, self.shape, solver, columns, memory)
         self._solver = CheckedSolver(self.pencil, self.s, chosen, self._cache)
-        self.effort, self.method, self.columns, self.memory = (
-            self._solver.effort,
-            solver,
-            columns,
-            memory,
-        )
+        self.effort = self._solver.effort
         self.phase = None
         if remove_phase_mode:
-            build = partial(_phase_modes, lin, self.window, tolerance, solver, memory)
-            self.phase = lin.remembered("phase", (self.window, tolerance), build)
+            build = partial(_phase_modes, lin, self.window, self.tolerance, solver, memory)
+            self.phase = lin.remembered("phase", (self.window, self.tolerance), build)
 
     def __repr__(self) -> str:
         return f"<HillOperator: s = {self.s:.5g}, {self.extent}, {self.space.size:,} unknowns>"

@@ -23,7 +23,7 @@ class Shape:
     nonzeros: float
     """Of one block."""
     blocks: int
-    """2N_h + 1."""
+    """The sidebands in its window, such as 2N_h + 1."""
 
 
 class Solver(Protocol):

@@ -270,14 +270,14 @@ class NeumannResolvent(HillResolvent):
         return False
 
     def _solve(self, b: NDArray, adjoint: bool) -> NDArray:
-        hill, rhs = self.hill, b
+        hill = self.hill
         weights = hill.pencil.rates.scales.of_equations(adjoint)
-        sizes = np.maximum(norms(self.comm, weights * rhs), 1e-300)
-        x, remainder = np.zeros_like(rhs), rhs
+        sizes = np.maximum(norms(self.comm, weights * b), 1e-300)
+        x, remainder = np.zeros_like(b), b
         history: list[float] = []
         while len(history) != self._terms:
             x += hill.invert_diagonal(remainder, adjoint)
-            remainder = rhs - hill.multiply(x, adjoint)
+            remainder = b - hill.multiply(x, adjoint)
             history.append(float(np.max(norms(self.comm, weights * remainder) / sizes)))
             if self._terms is not None:
                 continue

@@ -3,6 +3,8 @@ import pytest
 from small_systems import COMM, as_dense, error, mathieu, plain_matrices, random_matrices
 
 import fem_meanres as fm
+from fem_meanres.analyses.multipliers import Orbit
+from fem_meanres.analyses.orbit_check import check_stepper
 
 
 def trapezoidal(model, space):
@@ -97,6 +99,12 @@ def test_a_stepper_serves_analyse_with_only_the_mean_matrices(tmp_path):
     results = fm.analyse(lin, COMM.bcast(tmp_path), analysis, stepper=stepper, report=False)
     expected = model.gains(model.resolvent(0.5j * model.omega, 8))[0]
     assert results.gain("projection", 0.5) == pytest.approx(expected, rel=2e-3)
+
+
+def test_the_search_for_growing_modes_names_a_stepper_that_blows_up():
+    lin = fm.from_matrices(omega=1.0, coefficients=[-np.eye(130)])
+    with pytest.raises(fm.ConvergenceError, match="stepper blew up with 40 steps"):
+        check_stepper(Orbit(lin, 0), 0, 1, lambda q, *_: -1e3 * q, 40)
 
 
 def test_bad_arguments():

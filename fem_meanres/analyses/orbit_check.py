@@ -37,6 +37,7 @@ from fem_meanres.analyses.period_map import (
     stepped,
 )
 from fem_meanres.analyses.sieve import Sieve
+from fem_meanres.errors import ConvergenceError
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.linear.pencils import mean_jacobian_pencil
 from fem_meanres.transfers.marched import Stepper
@@ -101,7 +102,12 @@ def check_stepper(orbit: Orbit, low: float, high: float, stepper: Stepper, steps
     if orbit.lin.states.size <= 2 * (_PERIODS + 1):
         return check_whole_march(orbit, march, (low, high))
     search = _Search(orbit, (low, high), march, steps, _PERIODS, is_ours=False)
-    search.sift(2)
+    try:
+        search.sift(2)
+    except _BlowUp:
+        raise ConvergenceError(
+            f"The stepper blew up with {steps} steps a period. Raise analysis.steps."
+        ) from None
     return search.verdict(None, None)[0]
 
 

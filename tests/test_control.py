@@ -101,6 +101,23 @@ def test_a_limit_cycles_model_has_the_neutral_poles_that_show(tmp_path):
     assert np.sort_complex(np.linalg.eigvals(model.A).round(3)) == pytest.approx(expected, abs=2e-3)
 
 
+def test_a_statistical_flows_verdict_is_not_that_of_its_mean_flow(tmp_path):
+    """The drive holds the flow stable, although it swings about a mean that is unstable."""
+    system = fm.OdeSystem(lambda q, t: q - q**3 + 6 * np.cos(np.pi * t), [0.0], periodic=False)
+    flow = fm.statistical_flow(system, 0.05, budget=80)
+    keys = {"omegas": {"from": 0.5, "to": 4, "count": 8}, "window": 4, "budget": 100}
+    keys |= {"kinds": ["transfer", "eigenvalues"], "errors": False}
+    results = fm.analyse(system, tmp_path, keys, flow=flow, report=False)
+    assert results.summary["stability"] == "stable"
+    assert fm.fit_model(results, 1e-3, model="mean-flow").A.item() == pytest.approx(1, abs=0.01)
+    results.summary["analyses"].pop()
+    with pytest.raises(fm.InputError, match='with the kind "eigenvalues"'):
+        fm.fit_model(results, model="mean-flow")
+    results.summary["stability"] = "unknown"
+    with pytest.raises(fm.InputError, match="March the flow for longer"):
+        fm.fit_model(results)
+
+
 def test_a_periodic_systems_model_is_saved_for_matlab(tmp_path):
     matrices = random_matrices(0, inputs=2, outputs=2)
     results = fm.analyse(

@@ -23,13 +23,16 @@ def known_poles(
     spectra = [entry for entry in summary["analyses"] if entry["analysis"] == kind]
     scale = float(abs(omegas).max())
     values = [complex(*v) for e in spectra for j, v in enumerate(e["values"]) if j != e["neutral"]]
-    # The run's verdict is on this very operator, unless that is a periodic flow's mean.
-    has_verdict = model == "mean" or not omega
+    is_statistical = "statistics" in summary["base_flow"]
+    # The run's verdict is on this very operator, unless that is an unsteady flow's mean.
+    has_verdict = model == "mean" or not (omega or is_statistical)
     is_decided = has_verdict and summary.get("stability") in ("stable", "unstable")
     if not (is_decided or any(entry["stable"] is not None for entry in spectra)):
         check = summary.get("stability_check") if has_verdict else None
         doubts = [each["doubt"] for each in (*spectra, check or {}) if each.get("doubt")]
         fix = doubts[0] if doubts else f'Run them with the kind "{kind}" too.'
+        if is_statistical and model == "mean":
+            fix = "March the flow for longer, until its stability is known."
         raise InputError(
             f'These results do not say whether the "{model}" model has unstable or neutral poles. '
             f"{fix} Or give them as `poles`, such as [0] for an integrator, or [] for none."
@@ -44,6 +47,8 @@ def known_poles(
 
     if model != "mean":
         return with_multiples(_distinct(poles, scale)), []
+    if is_statistical:  # an ensemble finds only a mean response that dies out
+        return [], []
     low, high = float(abs(omegas).min()), scale
     kept, copies = [], []
     for pole in poles + [0j] * _has_phase_mode(results):

@@ -73,6 +73,17 @@ def test_an_edited_result_is_kept_and_stops_no_run(has_ledger, oscillator, tmp_p
     assert kept == ["saved by a spreadsheet 1", "saved by a spreadsheet 2"]
 
 
+def test_every_table_is_known_without_the_hidden_files(oscillator, tmp_path):
+    oscillator(tmp_path, kinds="transfer")
+    (tmp_path / LEDGER).unlink()
+    oscillator(tmp_path, drive=0.2, kinds="transfer")
+    assert (tmp_path / "earlier/001/transfer.csv").exists()
+    (tmp_path / "transfer.csv").write_text("saved by a spreadsheet")
+    (tmp_path / LEDGER).unlink()
+    oscillator(tmp_path, drive=0.2, kinds="transfer")
+    assert (tmp_path / "transfer.edited-1.csv").read_text() == "saved by a spreadsheet"
+
+
 def test_figures_without_their_page_and_hidden_files_are_not_in_the_way(reported, tmp_path):
     out = shutil.copytree(reported, tmp_path / "out")
     for name in (LEDGER, "report.html"):

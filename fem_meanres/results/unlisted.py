@@ -10,15 +10,11 @@ from typing import Any
 
 from fem_meanres.results.outputs import ADAPTED, FIGURE, field_name
 from fem_meanres.results.summaries import is_ours, stored_summary
+from fem_meanres.results.tables import COLUMNS
 
 _BEGINNINGS = {
-    "gains.csv": b"analysis,omega,omega_ratio,harmonics,dimension,index,gain\n",
-    "errors.csv": b"analysis,omega,omega_ratio,index,truncation,mesh,sampling,total\n",
-    "curves.csv": b"analysis,omega,omega_ratio,index,gain\n",
-    "alignments.csv": b"omega_ratio,forcing,response\n",
-    "eigenvalues.csv": b"analysis,real,imag,residual\n",
-    "probes.csv": b"forcing,omega,probe,time,value\n",
-    "spectra.csv": b"forcing,omega,probe,frequency,density\n",
+    **{f"{name}.csv": ",".join(heads.split()).encode() + b"\n" for name, heads in COLUMNS.items()},
+    # These two take their columns from the summary's rows, which may have more.
     "sweep.csv": b"value,folder,base_omega,growth_rate,frequency,largest_gain",
     "compare.csv": b"element,size,unknowns,seconds,quantity,value,",
 }
@@ -32,10 +28,8 @@ def recognised(folder: Path) -> tuple[list[str], list[str]]:
     if not has_summary and not (folder / "data" / ".lock").exists():
         return [], []
     files = [name for name, text in _BEGINNINGS.items() if _read(folder / name).startswith(text)]
-    if has_summary and not _has_bars(summary):  # so that run wrote none, whatever this one holds
-        files = [name for name in files if name != "errors.csv"]
-    if has_summary and "curves" not in summary:
-        files = [name for name in files if name != "curves.csv"]
+    if has_summary:  # a table that its run did not write is the user's, whatever it holds
+        files = [name for name in files if _optional_tables(summary).get(name, True)]
     if has_summary or (files and not summary):  # a damaged summary lies beside its tables
         files.append("summary.json")
     if _TITLE in (page := _read(folder / "report.html")):
@@ -62,7 +56,7 @@ def presumed(folder: Path) -> list[str]:
     with suppress(KeyError, TypeError, AttributeError):
         if any(entry.get("probed") for entry in summary["analyses"]):
             names += ["probes.csv", "spectra.csv"]
-    names += ["errors.csv"] * _has_bars(summary) + ["curves.csv"] * ("curves" in summary)
+    names += [name for name, is_written in _optional_tables(summary).items() if is_written]
     names += ADAPTED * ("adaptation" in summary)
     # Figures are optional, and without the page that shows them only their names and type tell.
     for path in [folder / "gains.png", *folder.glob("figures/*.png")]:
@@ -72,10 +66,23 @@ def presumed(folder: Path) -> list[str]:
     return [name for name in names if (folder / name).is_file()]
 
 
-def _has_bars(summary: dict[str, Any]) -> bool:
+def _optional_tables(summary: dict[str, Any]) -> dict[str, bool]:
+    """Return whether a summary's run writes each. The summary may be damaged in any way."""
+    has_bars, kinds, is_statistical = False, set(), False
     with suppress(KeyError, TypeError):
-        return any("bars" in entry for entry in summary["analyses"])
-    return False
+        has_bars = any("bars" in entry for entry in summary["analyses"])
+        kinds = {entry["analysis"] for entry in summary["analyses"]}
+        is_statistical = "statistics" in summary["base_flow"]
+    return {
+        "errors.csv": has_bars,
+        "curves.csv": "curves" in summary,
+        "flow_spectra.csv": is_statistical,
+        "transfer.csv": "transfer" in kinds,
+        "sensitivity.csv": "sensitivity" in kinds,
+        "phase.csv": "phase" in kinds,
+        "locking.csv": "phase" in kinds,
+        "map.csv": "sweep" in summary,
+    }
 
 
 def _shows(page: bytes, figure: Path) -> bool:

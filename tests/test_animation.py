@@ -26,7 +26,9 @@ def stored(folder, flow=None, harmonics=2, mesh=MESH, **entry):
     modes = {f"field/{role}/u": WAVE[None] for role in ("forcing", "response", "mode")}
     modes["field/response/pair"] = np.stack([0 * WAVE, 1j * WAVE], axis=1)[None]
     write_record(folder / "data" / "mode.npz", Record({}, modes))
-    usual = {"analysis": "mean", "omega": None, "omega_ratio": None, "modes": 1, "gains": [1.0]}
+    usual = {"analysis": "mean", "omega": None, "omega_ratio": None, "modes": 1}
+    if entry.get("omega") is not None and entry.get("modes", 1):
+        usual["gains"] = [1.0]
     summary = {
         "case": {"analysis": {"sideband": -1}},
         "base_flow": {"omega": 2.0, "harmonics": harmonics, "file": "data/flow.npz"},
@@ -142,6 +144,9 @@ def test_a_released_folder_starts_from_its_snapshot(tmp_path, graphics):
         ({"omega": 0}, {}, "no phase that turns"),
         ({"analysis": "eigenvalues", "values": [[-1, 1e-14]]}, {}, "no phase that turns"),
         ({"analysis": "floquet", "values": [[0.1, 1]]}, {}, "no phase that turns"),
+        ({"analysis": "sensitivity"}, {}, "has no mode"),
+        ({"analysis": "phase"}, {}, "has no mode"),
+        ({"analysis": "transfer", "omega": 1, "modes": 0}, {}, "has no mode"),
     ],
 )
 def test_what_cannot_be_animated_is_refused(tmp_path, entry, arguments, words):
@@ -149,6 +154,15 @@ def test_what_cannot_be_animated_is_refused(tmp_path, entry, arguments, words):
     with pytest.raises(fm.InputError, match=words):
         animate(stored(tmp_path, **entry), **usual | arguments)
     assert [path.name for path in tmp_path.iterdir()] == ["data"]
+
+
+def test_a_statistical_flow_has_no_period_and_no_signals(tmp_path):
+    results = stored(tmp_path, omega=1)
+    results.summary["base_flow"] |= {"omega": None, "statistics": {"regime": "chaotic"}}
+    with pytest.raises(fm.InputError, match="is statistical"):
+        results.animate(tmp_path / "out.gif")
+    with pytest.raises(fm.InputError, match="flow_spectra"):
+        results.signals()
 
 
 def test_matrices_have_nothing_to_animate(tmp_path):

@@ -45,8 +45,9 @@ def base_flow_cycle(results: Results) -> Cycle:
             fields.setdefault(name, {})[int(part.removeprefix("harmonic"))] = 2 * values
     kept = max(max(series) for series in fields.values())
     if not kept:
+        sort = "statistical" if "statistics" in flow else "steady"
         raise InputError(
-            "The base flow is steady, so it has no period. Name an analysis, such as "
+            f"The base flow is {sort}, so it has no period. Name an analysis, such as "
             '"mean-flow" or "eigenvalues", to animate one of its modes.'
         )
     caption = f"The base flow's mean and its harmonics up to $n = {kept}$"
@@ -57,6 +58,10 @@ def base_flow_cycle(results: Results) -> Cycle:
 
 def mode_cycle(results: Results, entry: Row, index: int) -> Cycle:
     """Return a mode through one turn of its phase, in the direction in which time turns it."""
+    if not (entry["modes"] and ("gains" in entry or "values" in entry)):
+        raise InputError(
+            f"'{entry['analysis']}' has no mode to animate. Name a kind with gains or a spectrum."
+        )
     if not isinstance(index, int | np.integer) or not 1 <= index <= entry["modes"]:
         raise InputError(f"`index` must be from 1 to {entry['modes']}, the modes that were kept.")
     record = Record({}, results.arrays(entry["analysis"], omega=entry["omega"]))

@@ -194,6 +194,11 @@ class Results:
     ) -> dict[str, Signals]:
         """Return what the probes see when the "mean-flow" and the "mean" optimal forcing act."""
         entry = self.entry("mean", omega_ratio, omega=omega)
+        if "statistics" in self.summary["base_flow"]:
+            raise InputError(
+                "A statistical flow's response has no sidebands to make signals of. "
+                '`frame("flow_spectra")` has what its probes see of the unforced flow.'
+            )
         if not entry.get("probed"):
             raise InputError("These results have no probes. Set analysis.probes and run again.")
         record, base = self._read(entry), self.summary["base_flow"]["omega"]

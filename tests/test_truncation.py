@@ -162,6 +162,22 @@ def test_harmonics_of_the_jacobian_that_snapshots_lack_are_in_the_bar():
     assert coverage(few, dense_gain(model, 0.5), "sidebands") > 1
 
 
+def test_a_complex_jacobian_and_its_mirror_image_lack_as_much():
+    """Its harmonics turn one way only, so Ĵ₋ₙ says nothing of Ĵₙ."""
+    rng = np.random.default_rng(0)
+    series = {n: 0.4 * 0.6**n * rng.normal(size=(3, 3)) for n in range(1, 4)}
+    series[-1] = 0.3 * rng.normal(size=(3, 3))
+    snapshots = [
+        sum(J * np.exp(2j * np.pi * n * k / 7) for n, J in series.items()) - np.eye(3)
+        for k in range(7)
+    ]
+    own, mirrored = (
+        facts_of(fm.from_matrices(omega=1.0, snapshots=given), ratio)["bars"]["sidebands"]
+        for given, ratio in ((snapshots, 0.5), ([J.conj() for J in snapshots], -0.5))
+    )
+    assert own == pytest.approx(mirrored, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("sizes", "expected"),
     [

@@ -131,8 +131,9 @@ def unheld_orders(lin: Linearisation, solutions: Solutions, goal: float) -> Esti
         return unknown(count, f"no harmonic of the Jacobian is known. {fix}")
     if order is None or order + 1 >= len(solutions.direct):
         return Estimate(np.zeros(count))
-    norms = {abs(n): J.norm() for n, J in lin.jacobians.items()}
-    last, share = last_and_rest([norms.get(n, 0) for n in range(1, order + 1)])
+    norms = {n: J.norm() for n, J in lin.jacobians.items()}  # a complex J(t) has its own Ĵ₋ₙ
+    sizes = [max(norms.get(n, 0), norms.get(-n, 0)) for n in range(1, order + 1)]
+    last, share = last_and_rest(sizes)
     couplings = {n: product for n, product in couplings_of(lin).items() if abs(n) == last}
     pushes = scattered(couplings, solutions.direct, solutions.direct)
     changes = solutions.felt(solutions.paired(lin.comm, solutions.adjoint, pushes))

@@ -8,6 +8,10 @@ from rectangles import AXIS, OUTFLOW, WALL, case_on, inlet, rectangle
 from scipy.integrate import solve_ivp
 
 import fem_meanres as fm
+from fem_meanres.casefile.schema import Solver
+from fem_meanres.control.flow_adjoint import FlowAdjoint
+from fem_meanres.registry import KINDS
+from fem_meanres.study.context import Context
 
 
 def assert_second_order(value_at, slope, step):
@@ -157,6 +161,22 @@ def test_stuart_landaus_phase_response(tmp_path):
     widths = results.frame("locking").half_width.to_numpy()
     assert widths == pytest.approx([np.hypot(1, shear) / 2 / growth**0.5, 0, 0], abs=1e-5)
     assert (tmp_path / "figures" / "phase_responses.png").exists()
+
+
+def test_a_phase_response_does_not_depend_on_the_perturbations_parity(monkeypatch):
+    """The phase is the flow's own, and so even. Any z shows which devices it is paired with."""
+    case = case_on(rectangle(3, 2), inlet("1 - y^2", 0), OUTFLOW, {"type": "symmetry"}, WALL)
+    case["actuators"] = {"push": {"force": [1, 0]}}
+
+    def responses(parity):
+        solved = fm.solve(case, {"analysis.parity": parity})
+        z = np.ones((1, solved.system.space.local_size))
+        monkeypatch.setattr(FlowAdjoint, "phase_sensitivity", z)
+        about = solved.system.perturbations(), solved.flow
+        context = Context(solved.linearise(0), None, Solver(), None, None, {}, about=about)
+        return context.record(KINDS["phase"]).facts["responses"]["push"]
+
+    np.testing.assert_allclose(responses("odd"), responses("even"))
 
 
 @pytest.mark.parametrize("harmonic", [1, 2])

@@ -57,7 +57,10 @@ class Phase(Kind):
         adjoint = sensitivities_of(context).adjoint
         system, flow, z = adjoint.system, adjoint.flow, adjoint.phase_sensitivity
         responses = {}
-        if (devices := context.lin.devices or adjoint.lin.devices) is not None:
+        # Perturbations of another symmetry have other devices than the flow, or none.
+        assert context.about is not None
+        devices = context.lin.devices if context.about[0] is system else adjoint.lin.devices
+        if devices is not None:
             # ζ̂ₖ = Σₙ ẑₖ₋ₙᵀ B̂ₙ, and ẑₖ₋ₙ is the conjugate of ẑₙ₋ₖ.
             shifted = (
                 {m + k: z[j, :, None] for j, m in enumerate(adjoint.orders)}

@@ -91,6 +91,17 @@ def test_its_key_and_its_needs_are_checked(settings, message, plugin, duct):
         read_case(duct, {"analysis.kinds": "uniform"} | settings)
 
 
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [("mean-jacobian", "keeps only its mean"), ("sensitivity", "statistics")],
+)
+def test_a_kind_that_a_statistical_flow_lacks_is_refused(kind, message, duct, tmp_path):
+    settings = {"base_flow.method": "statistical", "base_flow.time_step": 0.1}
+    settings |= {"base_flow.budget": 30, "analysis.kinds": kind}
+    with pytest.raises(fm.InputError, match=message):
+        fm.run(duct, tmp_path, settings, report=False)
+
+
 def test_its_key_outdates_only_its_own_records(plugin, oscillator, tmp_path):
     first, second = (oscillator(tmp_path, kinds=["mean", "uniform"], strength=s) for s in (1, 2))
     assert first.entry("mean", 0.5) == second.entry("mean", 0.5)

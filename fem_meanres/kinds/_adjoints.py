@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 NEEDS_EQUATIONS = (
     'analysis.kinds: "{}" needs a base flow that was solved for, with its equations. Snapshots '
-    "and matrices do not tell how a flow would change"
+    "and matrices do not tell how a flow would change, and nor do its statistics"
 )
 
 

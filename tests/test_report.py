@@ -19,7 +19,7 @@ from PIL import Image
 
 import fem_meanres
 from fem_meanres.report import framing, pictures, plots, rendering
-from fem_meanres.report.overview import write_report
+from fem_meanres.report.overview import _onsets, write_report
 from fem_meanres.report.publish import publish
 from fem_meanres.report.stacking import stacked
 from fem_meanres.results.records import Record, write_record
@@ -210,6 +210,12 @@ def test_sweep_links_to_its_points(oscillator, tmp_path, values):
     assert 'href="./points/002/report.html"' in page
     assert ("<b>47.5</b>" in page) == (values == [40, 50])
     assert AWKWARD not in page
+
+
+@pytest.mark.parametrize(("key", "onsets"), [("spanwise", [0.5]), ("wavenumber", [])])
+def test_no_onset_lies_between_two_azimuthal_wavenumbers(key, onsets):
+    rows = [{"value": 0, "growth_rate": -1.0}, {"value": 1, "growth_rate": 1.0}]
+    assert _onsets({"case": {"sweep": {"key": f"analysis.{key}"}}, "sweep": rows}) == onsets
 
 
 def test_picture_lines_up_with_its_axes_inside_curved_cells(graphics):

@@ -21,7 +21,7 @@ from fem_meanres.report.sheet import Sheet
 from fem_meanres.report.verdicts import region_of, scope_of, shown_frequency, verdict_of
 from fem_meanres.results import bars
 from fem_meanres.results.results import Results, Row, least_stable
-from fem_meanres.results.tables import rows_of
+from fem_meanres.results.tables import rows_of, swept_wave
 
 if TYPE_CHECKING:
     from fem_meanres.kinds import Kind
@@ -54,7 +54,7 @@ def write_report(results: Results) -> None:
         gain_table=gain_table(results.summary),
         stability=_stability(results, kinds),
         searched=_searched(results.summary),
-        onsets=_onsets(results.summary.get("sweep", [])),
+        onsets=_onsets(results.summary),
         in_words=_in_words(results.summary),
         frequency=shown_frequency,
         images=sheet.images,
@@ -93,11 +93,13 @@ def _searched(summary: dict[str, Any]) -> Row | None:
     return check | {"verdict": summary["stability"], "scope": scope_of(check)}
 
 
-def _onsets(sweep: list[Row]) -> list[float]:
+def _onsets(summary: dict[str, Any]) -> list[float]:
     """Return where a sweep's growth rate changes sign, by linear interpolation."""
+    if swept_wave(summary) == "wavenumber":  # there is no m between two whole numbers
+        return []
     points = sorted(
         (row["value"], row["growth_rate"])
-        for row in sweep
+        for row in summary.get("sweep", ())
         if type(row["value"]) in (int, float) and row["growth_rate"] is not None
     )
     return [x - a * (y - x) / (b - a) for (x, a), (y, b) in pairwise(points) if (a < 0) != (b < 0)]

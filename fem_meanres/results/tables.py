@@ -64,10 +64,16 @@ def frame_of(results: "Results", name: str) -> "pd.DataFrame":
     return frame.astype(dict.fromkeys(blank, float))  # NaN, as when the file is read
 
 
+def swept_wave(summary: dict[str, Any]) -> str | None:
+    """Return "wavenumber" or "spanwise", if these results are a sweep over that."""
+    swept = (summary["case"].get("sweep") or {}).get("key", "")
+    key = swept.strip().lower().removeprefix("analysis.")
+    return key if key in WAVE_KEYS else None
+
+
 def _mapped(results: "Results") -> "list[Row]":
     """Return the gains of a sweep over the wavenumber."""
-    swept = (results.summary["case"].get("sweep") or {}).get("key", "")
-    if (key := swept.strip().lower().removeprefix("analysis.")) not in WAVE_KEYS:
+    if (key := swept_wave(results.summary)) is None:
         return []
     return [
         {"analysis": entry["analysis"], "wavenumber": point.summary["case"]["analysis"][key]}

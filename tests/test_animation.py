@@ -9,7 +9,6 @@ from test_report import skip_without_graphics, strip
 
 import fem_meanres as fm
 from fem_meanres.report import animation, cycles
-from fem_meanres.report.animation import animate
 from fem_meanres.report.framing import SIGNED
 from fem_meanres.results.records import Record, write_record
 
@@ -70,7 +69,7 @@ def test_frames_follow_the_base_flow_through_one_period(tmp_path, figures, graph
     flow = {"field/mean_u": 0.3 + 0 * X, "field/harmonic1_u": WAVE / 2}
     flow |= {"field/harmonic2_u": -0.3j + 0 * X, "higher/harmonic4_u": 0.2 + 0j * X}
     results = stored(tmp_path, flow, harmonics=4)
-    path = animate(results, tmp_path / "new" / f"flow{suffix}", frames=5, window=WHOLE)
+    path = results.animate(tmp_path / "new" / f"flow{suffix}", frames=5, window=WHOLE)
     xs, times = np.array([1, 6, 11, 17]), 2 * np.pi * np.arange(5)[:, None] / 5
     shown = values_shown(path, figures[0].axes[0], xs)
     np.testing.assert_allclose(shown, exact(xs, times), atol=0.08)
@@ -79,7 +78,7 @@ def test_frames_follow_the_base_flow_through_one_period(tmp_path, figures, graph
 
 def test_forcing_and_response_keep_their_phases(tmp_path, figures, graphics):
     results, xs = stored(tmp_path, omega=0.7), np.array([2, 5, 9])
-    path = animate(results, tmp_path / "mode.gif", "mean", field="pair", frames=3, window=WHOLE)
+    path = results.animate(tmp_path / "mode.gif", "mean", field="pair", frames=3, window=WHOLE)
     angles = 2 * np.pi * np.arange(3)[:, None] / 3 - 0.5 * xs
     forcing, response = figures[0].axes
     np.testing.assert_allclose(values_shown(path, forcing, xs), np.cos(angles), atol=0.04)
@@ -117,7 +116,7 @@ def test_a_line_keeps_its_scale(tmp_path, figures):
     mesh = {"grid/points": np.outer(x, [1, 0, 0]), "grid/cell_type": 68}
     mesh["grid/cells"] = np.array([[0, 2, 1], [2, 4, 3]])
     results = stored(tmp_path, {"field/mean_u": 0 * x, "field/harmonic1_u": -0.5j * x}, mesh=mesh)
-    animate(results, tmp_path / "line.gif", frames=4)
+    results.animate(tmp_path / "line.gif", frames=4)
     (ax,) = figures[0].axes
     np.testing.assert_allclose(ax.lines[0].get_ydata(), -x, atol=1e-12)
     assert ax.get_ylim() == pytest.approx((-1.1, 1.1))
@@ -127,7 +126,7 @@ def test_a_released_folder_starts_from_its_snapshot(tmp_path, graphics):
     results = fm.load(RELEASED / "mesh")
     first = cycles.instants(cycles.base_flow_cycle(results).parts["base flow"]["velocity"], 2)[0]
     np.testing.assert_allclose(first, results.base_flow()["snapshot_velocity"], atol=1e-5)
-    with Image.open(animate(results, tmp_path / "mode.gif", "mean", frames=2)) as file:
+    with Image.open(results.animate(tmp_path / "mode.gif", "mean", frames=2)) as file:
         assert file.n_frames == 2
 
 
@@ -152,7 +151,7 @@ def test_a_released_folder_starts_from_its_snapshot(tmp_path, graphics):
 def test_what_cannot_be_animated_is_refused(tmp_path, entry, arguments, words):
     usual = {"path": tmp_path / "out.gif", "analysis": entry.get("analysis", "mean")}
     with pytest.raises(fm.InputError, match=words):
-        animate(stored(tmp_path, **entry), **usual | arguments)
+        stored(tmp_path, **entry).animate(**usual | arguments)
     assert [path.name for path in tmp_path.iterdir()] == ["data"]
 
 
@@ -167,7 +166,7 @@ def test_a_statistical_flow_has_no_period_and_no_signals(tmp_path):
 
 def test_matrices_have_nothing_to_animate(tmp_path):
     with pytest.raises(fm.InputError, match="came from matrices"):
-        animate(fm.load(RELEASED / "matrices"), tmp_path / "out.gif", "mean")
+        fm.load(RELEASED / "matrices").animate(tmp_path / "out.gif", "mean")
 
 
 def test_a_run_keeps_every_harmonic_for_its_animation(duct, tmp_path, graphics):

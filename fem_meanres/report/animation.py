@@ -29,15 +29,15 @@ _LINE = 0.2  # inches for each line of the caption
 def animate(
     results: Results,
     path: str | Path,
-    analysis: str = "base-flow",
-    omega_ratio: float | None = None,
+    analysis: str,
+    omega_ratio: float | None,
     *,
-    omega: float | None = None,
-    index: int = 1,
-    field: str | None = None,
-    component: int | None = None,
-    frames: int = 24,
-    window: Window | None = None,
+    omega: float | None,
+    index: int,
+    field: str | None,
+    component: int | None,
+    frames: int,
+    window: Window | None,
 ) -> Path:
     """Write a loop with a panel for the flow, or for each part of a mode, and return its path."""
     path = expanded(path)

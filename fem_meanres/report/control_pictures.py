@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.report.framing import window_of
 from fem_meanres.report.panels import Panel, components_of, compose
-from fem_meanres.report.pictures import axis_names
+from fem_meanres.report.pictures import axis_names, direction_names
 from fem_meanres.results.results import Results
 
 _PARTS = {"eigenvalue": ("growth rate", "frequency"), "floquet": ("growth rate", "frequency")}
@@ -32,10 +32,9 @@ def phase_sensitivity(results: Results) -> Figure:
 
 def _by_component(results: Results, parts: dict[str, NDArray]) -> dict[str, NDArray]:
     is_flow, fields = "flow" in results.summary["case"], {}
-    third = r"\theta" if axis_names(results)[0] == "z" else "z"
     for title, values in parts.items():
         columns = components_of(values).T[:3]
-        for axis, column in zip((*axis_names(results), third), columns, strict=False):
+        for axis, column in zip(direction_names(results), columns, strict=False):
             push = f"force along ${axis}$" if is_flow or len(columns) > 1 else "source"
             fields[f"{title}: {push}"] = column
     return fields

@@ -67,8 +67,8 @@ def _unwrapped(omegas: NDArray, H: NDArray, values: list[Row]) -> NDArray:
     return np.angle(H[0]) + np.r_[0, np.cumsum(steps)]
 
 
-def phase_responses(results: Results, ax: Axes | None = None) -> Axes:
-    ax = ax or Figure((5.6, 3.7), layout="constrained").add_subplot()
+def phase_responses(results: Results) -> Axes:
+    ax = Figure((5.6, 3.7), layout="constrained").add_subplot()
     rows, lines = phase_rows(results.summary), {}
     for name in dict.fromkeys(row["actuator"] for row in rows):
         responses = [row["response"] for row in rows if row["actuator"] == name]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.errors import InputError
-from fem_meanres.results.records import Record
+from fem_meanres.results.records import arrays_under
 from fem_meanres.results.results import Results, Row
 
 _ROUND_OFF = 1e-6  # of an eigenvalue's size, or of ω₀: a frequency below it is zero
@@ -34,8 +34,8 @@ def instants(series: Series, count: int) -> NDArray:
 
 def base_flow_cycle(results: Results) -> Cycle:
     """Return Q̂₀ + 2 Re Σ Q̂ₙ exp(i n ω₀ t), over the harmonics whose fields are stored."""
-    flow, record = results.summary["base_flow"], Record({}, results.arrays("base-flow"))
-    stored = record.group("field") | record.group("higher")
+    flow, arrays = results.summary["base_flow"], results.arrays("base-flow")
+    stored = arrays_under(arrays, "field") | arrays_under(arrays, "higher")
     fields: dict[str, Series] = {}
     for key, values in stored.items():
         part, _, name = key.partition("_")
@@ -64,7 +64,7 @@ def mode_cycle(results: Results, entry: Row, index: int) -> Cycle:
         )
     if not isinstance(index, int | np.integer) or not 1 <= index <= entry["modes"]:
         raise InputError(f"`index` must be from 1 to {entry['modes']}, the modes that were kept.")
-    record = Record({}, results.arrays(entry["analysis"], omega=entry["omega"]))
+    arrays = results.arrays(entry["analysis"], omega=entry["omega"])
     describe = _eigenmode if "values" in entry else _resolvent_mode
     frequencies, caption = describe(results, entry, index)
     if not any(frequencies.values()):
@@ -75,7 +75,7 @@ def mode_cycle(results: Results, entry: Row, index: int) -> Cycle:
     parts = {
         role: {
             name: {int(np.sign(frequency)): modes[index - 1]}
-            for name, modes in record.group(f"field/{role}").items()
+            for name, modes in arrays_under(arrays, f"field/{role}").items()
         }
         for role, frequency in frequencies.items()
     }

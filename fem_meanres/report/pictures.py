@@ -14,6 +14,7 @@ from fem_meanres.report.framing import Window, dimension_of, window_of
 from fem_meanres.report.panels import Panel, components_of, compose, draw_field
 from fem_meanres.report.plots import literal, name_of
 from fem_meanres.report.rendering import NoGraphics
+from fem_meanres.results.records import arrays_under
 from fem_meanres.results.results import Results
 
 __all__ = [
@@ -34,7 +35,7 @@ _JET_PHASE_POINT = (0.1, 0.5, 0.0)  # where the paper's modes have zero phase
 
 def base_flow(results: Results, window: Window | None = None) -> Figure:
     """Draw the vorticity, or else the first field: a snapshot, the mean and the harmonics."""
-    grid, fields = results.base_flow(), _group(results.arrays("base-flow"), "field/")
+    grid, fields = results.base_flow(), arrays_under(results.arrays("base-flow"), "field")
     names = [key.removeprefix("mean_") for key in fields if key.startswith("mean_")]
     name = usual_field(names, of_base_flow=True)
     titles = {"snapshot": "snapshot", "mean": "mean" if f"snapshot_{name}" in fields else "steady"}
@@ -57,23 +58,21 @@ def base_flow(results: Results, window: Window | None = None) -> Figure:
     return compose(grid, panels, 1 if slender else min(2, len(panels)), axis_names(results))
 
 
-def modes(
-    results: Results, omega: float, kinds: Sequence[str] = ("mean-flow", "mean"), index: int = 1
-) -> Figure:
+def modes(results: Results, omega: float, kinds: Sequence[str] = ("mean-flow", "mean")) -> Figure:
     """Draw the forcing above the response at one frequency, with a column for each analysis."""
     grid, panels = results.base_flow(), []
     arrays = [results.arrays(kind, omega=omega) for kind in kinds]
     for role in ("forcing", "response"):
-        name, blocks = _shown(arrays, f"field/{role}/")
+        name, blocks = _shown(arrays, f"field/{role}")
         titles = [f"{name_of(results, kind)}: {role}" for kind in kinds]
-        panels += _aligned(results, grid, name, titles, [block[index - 1] for block in blocks])
+        panels += _aligned(results, grid, name, titles, [block[0] for block in blocks])
     return compose(grid, panels, 2, axis_names(results))
 
 
 def projected_forcings(results: Results, omega: float) -> Figure:
     """Draw the projection's optimal forcing as the dimension of its subspace grows."""
     grid, entry = results.base_flow(), results.entry("projection", omega=omega)
-    name, (block,) = _shown([results.arrays("projection", omega=omega)], "growing/")
+    name, (block,) = _shown([results.arrays("projection", omega=omega)], "growing")
     titles = [f"$d = {d}$" for d in entry["growing_dimensions"]]
     for j, alignment in enumerate(entry.get("growing_alignments", ())):
         titles[j] += f" (alignment {alignment:.3f})"
@@ -89,11 +88,11 @@ def stability_modes(results: Results, kind: str = "eigenvalues", count: int = 2)
     distinct = [
         j for j, value in enumerate(values) if not np.isclose(value.conjugate(), values[:j]).any()
     ]
-    roles = [role for role in ("mode", "adjoint") if _group(arrays, f"field/{role}/")]
+    roles = [role for role in ("mode", "adjoint") if arrays_under(arrays, f"field/{role}")]
     for j in distinct[:count]:
         value = f"${values[j].real:.4f} {round(values[j].imag, 4) + 0:+.4f}\\,\\mathrm{{i}}$"
         for role in roles:
-            name, (block,) = _shown([arrays], f"field/{role}/")
+            name, (block,) = _shown([arrays], f"field/{role}")
             title = f"{'phase mode' if j == entry['neutral'] else role} at {value}"
             panels += _aligned(results, grid, name, [title], [block[j]])
     return compose(grid, panels, min(2, len(panels)), axis_names(results))
@@ -105,14 +104,16 @@ def axis_names(results: Results) -> tuple[str, str]:
     return ("z", "r") if geometry == "axisymmetric" else ("x", "y")
 
 
-def _group(arrays: dict[str, NDArray], prefix: str) -> dict[str, NDArray]:
-    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+def direction_names(results: Results) -> tuple[str, str, str]:
+    """Return those of a vector's components, of which the third is out of the plane."""
+    names = axis_names(results)
+    return (*names, r"\theta" if names == ("z", "r") else "z")
 
 
 def _shown(records: list[dict[str, NDArray]], prefix: str) -> tuple[str, list[NDArray]]:
     """Return the usual field's name, and that field from each record."""
-    name = usual_field(list(_group(records[0], prefix)))
-    return name, [arrays[prefix + name] for arrays in records]
+    name = usual_field(list(arrays_under(records[0], prefix)))
+    return name, [arrays[f"{prefix}/{name}"] for arrays in records]
 
 
 def usual_field(names: list[str], of_base_flow: bool = False) -> str:
@@ -133,9 +134,7 @@ def label_of(results: Results, name: str, component: int, vector: bool) -> str:
         return literal(name)
     if "flow" not in results.summary["case"]:
         return f"{literal(name)}[{component}]"
-    names = axis_names(results)
-    direction = (*names, "z" if names[0] == "x" else r"\theta")[component]
-    return f"${direction}$-{name}"
+    return f"${direction_names(results)[component]}$-{name}"
 
 
 def _aligned(

@@ -11,7 +11,7 @@ from fem_meanres.report.panels import components_of
 from fem_meanres.report.pictures import first_component, label_of, usual_field
 from fem_meanres.report.plots import name_of
 from fem_meanres.report.rendering import plotter_for
-from fem_meanres.results.records import Record
+from fem_meanres.results.records import arrays_under
 from fem_meanres.results.results import Results
 
 _ALONG, _ACROSS, _PER_WAVE = 140, 60, 24  # samples
@@ -27,11 +27,14 @@ def wavenumber_of(results: Results) -> float:
 
 def solid_modes(results: Results, kind: str, omega: float | None) -> Figure:
     """Draw two level surfaces of each part of an analysis's first mode, side by side."""
-    grid, record = results.base_flow(), Record({}, results.arrays(kind, omega=omega))
-    roles = [role for role in ("forcing", "response", "mode") if record.group(f"field/{role}")]
+    grid, arrays = results.base_flow(), results.arrays(kind, omega=omega)
+    parts = {
+        role: arrays_under(arrays, f"field/{role}") for role in ("forcing", "response", "mode")
+    }
+    roles = [role for role, fields in parts.items() if fields]
     figure = Figure((5 * len(roles), 3.7), layout="constrained")
     for ax, role in zip(figure.subplots(1, len(roles), squeeze=False)[0], roles, strict=True):
-        fields = record.group(f"field/{role}")
+        fields = parts[role]
         name = usual_field(list(fields))
         component = first_component([fields[name][0]])
         amplitude = components_of(fields[name][0])[:, component]

@@ -48,11 +48,13 @@ class Record:
     arrays: dict[str, NDArray] = field(default_factory=dict)
 
     def group(self, prefix: str) -> dict[str, NDArray]:
-        """Return the arrays named `prefix/name`, by name."""
-        start = f"{prefix}/"
-        return {
-            key.removeprefix(start): a for key, a in self.arrays.items() if key.startswith(start)
-        }
+        return arrays_under(self.arrays, prefix)
+
+
+def arrays_under(arrays: dict[str, NDArray], prefix: str) -> dict[str, NDArray]:
+    """Return the arrays named `prefix/name`, by name."""
+    start = f"{prefix}/"
+    return {key.removeprefix(start): a for key, a in arrays.items() if key.startswith(start)}
 
 
 def _contents(record: Record) -> list[str]:

@@ -13,7 +13,8 @@ from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.equations.flow_system import FlowSystem
 from fem_meanres.estimates.prolongation import Prolongation
 from fem_meanres.estimates.small_scales import SmallScales
-from fem_meanres.estimates.solutions import Harmonics, Solutions
+from fem_meanres.estimates.solutions import Solutions
+from fem_meanres.linear.sidebands import Harmonics
 from fem_meanres.systems.forms import FormSystem
 
 _CHORD_STEPS = 2  # of Newton's method with one LU; each leaves about a hundredth of the last

@@ -11,12 +11,10 @@ import numpy as np
 from fem_meanres.algebra.halo import Operator, multiplier
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.flow_statistics import disc_radius
-from fem_meanres.estimates.gauge import Estimate, Gauge, relative
+from fem_meanres.estimates.gauge import LINEAR, Estimate, Gauge, relative
 from fem_meanres.estimates.solutions import Solutions
 from fem_meanres.estimates.transfer_states import TransferStates
 from fem_meanres.systems.system import System
-
-_LINEAR = 0.5  # a relative change beyond which first order says only that it is large
 
 
 @dataclass
@@ -31,12 +29,13 @@ class FlowSamplingGauge(Gauge):
         changes = np.array(
             [solutions.paired(comm, solutions.adjoint, {0: dJ(x, False)}) for dJ in self._changes]
         )
-        changes = changes if isinstance(solutions, TransferStates) else changes.real
+        if not isinstance(solutions, TransferStates):  # a gain feels only the real part
+            changes = changes.real
         radius = disc_radius(changes - changes.mean(axis=0), statistics.overlap)
         errors = relative(radius, solutions.gains)
         if statistics.drifts:
             return Estimate(errors, "the flow's statistics drift")
-        is_large = (errors > _LINEAR).any()
+        is_large = (errors > LINEAR).any()
         return Estimate(errors, "it is too large for a first-order estimate" if is_large else None)
 
     @cached_property

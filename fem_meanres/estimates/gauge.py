@@ -15,7 +15,7 @@ from fem_meanres.parallel import in_step
 # A change δ of the gain is complex, and only its real part counts. An error in δ need not share its
 # phase, so a bound takes some of |δ| as well.
 _OF_REAL_PART, _OF_MODULUS = 1.15, 0.25
-_LINEAR = 0.5  # a relative change beyond which first order says only that it is large
+LINEAR = 0.5  # a relative change beyond which first order says only that it is large
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,6 @@ def bound(changes: NDArray) -> NDArray[np.float64]:
 def first_order(changes: NDArray, gains: NDArray) -> Estimate:
     """Return the estimate for gains that move by ±Re `changes`, and by about their square."""
     shares = relative(changes, gains)
-    is_large = bool((abs(shares) > _LINEAR).any())
+    is_large = bool((abs(shares) > LINEAR).any())
     doubt = "the error is too large for its first-order estimate to hold" if is_large else None
     return Estimate(bound(shares) + abs(shares) ** 2, doubt)

@@ -19,7 +19,8 @@ from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import Action, Rows, multiply, to_petsc
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.estimates.enriched import Enriched, hill_product
-from fem_meanres.estimates.solutions import Harmonics, Solutions
+from fem_meanres.estimates.solutions import Solutions
+from fem_meanres.linear.sidebands import Harmonics
 from fem_meanres.systems.forms import FormSystem
 
 

@@ -18,8 +18,6 @@ from fem_meanres.linear.sidebands import Harmonics, paired
 from fem_meanres.transfers.hill_resolvents import HillResolvent
 from fem_meanres.transfers.resolvent import MeanFlowResolvent, MeanJacobianResolvent, Resolvent
 
-__all__ = ["Harmonics", "Solutions", "counted", "operator_of", "pushes_of", "solutions_of"]
-
 _FAINT = 1e-6  # of the largest gain: a smaller one is round-off, which no window mends
 _AGREEMENT = 1e-2  # of the largest gain: no solve leaves C x as far from λ φ as this
 

@@ -40,8 +40,7 @@ class SolverGauge(Gauge):
         resolvent, comm = self.resolvent, self.resolvent.comm
         B = resolvent.linearisation.input
         pushes = {n: multiply(B, forcing) for n, forcing in solutions.forcings.items()}
-        if (products := products_of(resolvent, solutions.direct)) is not None:
-            left = {n: pushes.get(n, 0) - product for n, product in products.items()}
+        if (left := residuals_of(resolvent, pushes, solutions.direct)) is not None:
             return relative(abs(paired(comm, solutions.adjoint, left)), solutions.gains)
         # The equations that were solved are not at hand, so |wᴴr| is bounded by norms.
         w = np.concatenate([solutions.adjoint[n] for n in pushes])
@@ -59,10 +58,12 @@ class SolverGauge(Gauge):
         return np.minimum(rho**2 / _GAP, rho) / 2
 
 
-def products_of(resolvent: Resolvent, x: Harmonics) -> Harmonics | None:
-    """Return H x, if the equations that were solved are at hand."""
+def residuals_of(resolvent: Resolvent, b: Harmonics, x: Harmonics) -> Harmonics | None:
+    """Return b − H x, if the equations that were solved are at hand."""
     if isinstance(resolvent, MeanFlowResolvent):
-        return {0: resolvent.pencil.multiply(resolvent.s, x[0])}
-    if isinstance(resolvent, HillResolvent) and resolvent.hill.phase is None:
-        return resolvent.by_sideband(resolvent.hill.multiply(np.concatenate(list(x.values()))))
-    return None
+        products = {0: resolvent.pencil.multiply(resolvent.s, x[0])}
+    elif isinstance(resolvent, HillResolvent) and resolvent.hill.phase is None:
+        products = resolvent.by_sideband(resolvent.hill.multiply(np.concatenate(list(x.values()))))
+    else:
+        return None
+    return {n: b.get(n, 0) - product for n, product in products.items()}

@@ -9,7 +9,7 @@ from fem_meanres.estimates.gauge import Estimate, Gauge, readings, relative
 from fem_meanres.estimates.sideband_gauge import PERTURBATIVE, unheld_orders
 from fem_meanres.estimates.solutions import Solutions
 from fem_meanres.estimates.spill import spill_of
-from fem_meanres.estimates.tolerance import products_of
+from fem_meanres.estimates.tolerance import residuals_of
 from fem_meanres.estimates.transfer_states import TransferStates, states_of
 from fem_meanres.estimates.widening import next_window
 from fem_meanres.transfers.hill_resolvents import HillResolvent
@@ -64,8 +64,8 @@ class _SolverGauge(Gauge):
         assert isinstance(solutions, TransferStates)
         response, comm = solutions.response, solutions.response.resolvent.comm
         pushes, pulls, feedthrough = response.own_terms
-        products = products_of(response.resolvent, solutions.direct) or {}
-        left = {n: pushes.get(n, 0) - product for n, product in products.items()}
+        left = residuals_of(response.resolvent, pushes, solutions.direct)
+        assert left is not None  # a transfer function keeps its phase mode, and is never marched
         exact = solutions.paired(comm, pulls, solutions.direct) + feedthrough.ravel()
         exact += solutions.paired(comm, solutions.adjoint, left)
         errors = 2 * relative(abs(exact - solutions.values), solutions.gains)

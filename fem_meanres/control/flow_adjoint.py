@@ -58,9 +58,9 @@ class FlowAdjoint:
         """Q_s, if the base flow depends on it."""
         if not self.flow.omega:
             return self.flow.mean
-        system = self.system
-        is_relaxed = isinstance(system, FlowSystem) and system.is_relaxed
-        return system.sponge_target.copy() if is_relaxed else None  # type: ignore[attr-defined]
+        if isinstance(self.system, FlowSystem) and self.system.is_relaxed:
+            return self.system.sponge_target.copy()
+        return None
 
     def __call__(self, gradient: NDArray, by_frequency: NDArray) -> Influence:
         """Return the influence for g, indexed by order, entry and column, and for κ."""

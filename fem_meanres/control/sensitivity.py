@@ -47,8 +47,8 @@ class Sensitivities:
         self.adjoint, self._perturbations = adjoint, perturbations
         self._system, self._flow = adjoint.system, adjoint.flow
         self._comm = self._system.space.comm
-        is_case = isinstance(self._system, FlowSystem)
-        self._parameters = parameters_of(self._system) if is_case else {}  # type: ignore[arg-type]
+        system = adjoint.system
+        self._parameters = parameters_of(system) if isinstance(system, FlowSystem) else {}
 
     def of_frequency(self) -> Sensitivity:
         influence = self.adjoint.of_frequency()
@@ -57,7 +57,7 @@ class Sensitivities:
 
     def of(self, quantity: Quantity) -> Sensitivity:
         # A complex quantity is two real ones, since Im wᴴy = Re (iw)ᴴy.
-        parts = np.array([1, 1j][: 1 + isinstance(quantity.value, complex)])
+        parts = np.array([1, 1j] if isinstance(quantity.value, complex) else [1])
         w, x = quantity.adjoint[..., None] * parts, quantity.direct[..., None] * abs(parts)
         orders, count = self.adjoint.orders, len(x) + 2 * self._flow.harmonics
 

@@ -222,8 +222,10 @@ class _Margin:
             np.hstack([eta, solve(multiply(lin.output, random, True), True)])
         )
         own = np.nanmax(relative(response(solve(multiply(lin.input, trials), False)), trial_sizes))
-        rivalry = np.minimum(np.nan_to_num(relative(own + 0 * gains, gains)), _NEAREST_RIVAL)
-        energy = response(xi) ** 2 + trial_sizes[:-1] ** 2
-        return np.nan_to_num(relative(energy, 2 * gains * (1 - rivalry))) + np.maximum(
-            own - gains, 0
+        rivalry = np.minimum(
+            np.nan_to_num(relative(np.full(len(gains), own), gains)), _NEAREST_RIVAL
         )
+        energy = response(xi) ** 2 + trial_sizes[:-1] ** 2
+        added = np.nan_to_num(relative(energy, 2 * gains * (1 - rivalry)))
+        taken_over = np.maximum(own - gains, 0)
+        return added + taken_over

@@ -11,7 +11,11 @@ from fem_meanres.kinds._kind import Facts, Kind, Table
 from fem_meanres.registry import KINDS
 
 if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
     from fem_meanres.casefile.analysis_keys import Analysis, Offer, Rule
+    from fem_meanres.control.flow_adjoint import FlowAdjoint
+    from fem_meanres.linear.linear_devices import LinearDevices
     from fem_meanres.report.sheet import Sheet
     from fem_meanres.results.records import Record
     from fem_meanres.results.results import Results, Row
@@ -49,40 +53,21 @@ class Phase(Kind):
         ]
 
     def work(self, context: Context) -> Record:
-        from fem_meanres.control.maps import Maps
-        from fem_meanres.linear.sidebands import crossed
         from fem_meanres.results.records import Record
-        from fem_meanres.systems.forms import FormSystem
 
-        adjoint = sensitivities_of(context).adjoint
-        system, flow, z = adjoint.system, adjoint.flow, adjoint.phase_sensitivity
-        responses = {}
-        # Perturbations of another symmetry have other devices than the flow, or none.
         assert context.about is not None
+        adjoint = sensitivities_of(context).adjoint
+        system, harmonics = adjoint.system, adjoint.flow.harmonics
+        # Perturbations of another symmetry have other devices than the flow, or none.
         devices = context.lin.devices if context.about[0] is system else adjoint.lin.devices
-        if devices is not None:
-            # ζ̂ₖ = Σₙ ẑₖ₋ₙᵀ B̂ₙ, and ẑₖ₋ₙ is the conjugate of ẑₙ₋ₖ.
-            shifted = (
-                {m + k: z[j, :, None] for j, m in enumerate(adjoint.orders)}
-                for k in range(flow.harmonics + 1)
-            )
-            series = np.vstack(
-                [crossed(system.space.comm, each, devices.input) for each in shifted]
-            )
-            for name, column in zip(devices.actuators, series.T, strict=True):
-                responses[name] = np.column_stack([column.real, column.imag]).tolist()
-
-        positive = z[flow.harmonics :]
-        arrays = {"coefficients": system.space.gather(positive.T).T}
-        if isinstance(system, FormSystem):
-            maps = Maps(system, flow.mean)
-            for n, coefficient in enumerate(positive):
-                field = maps.of_adjoint(coefficient).astype(np.complex64)
-                arrays[f"field/phase/{f'harmonic{n}' if n else 'mean'}"] = (
-                    field if n else field.real
-                )[None]
-        facts = {"responses": responses, "harmonics": flow.harmonics, "modes": int(len(arrays) > 1)}
-        return Record(facts, arrays)
+        positive = adjoint.phase_sensitivity[harmonics:]
+        fields = _fields(adjoint, positive)
+        facts = {
+            "responses": {} if devices is None else _responses(adjoint, devices),
+            "harmonics": harmonics,
+            "modes": int(bool(fields)),
+        }
+        return Record(facts, {"coefficients": system.space.gather(positive.T).T} | fields)
 
     def tables(self, analysis: Analysis) -> tuple[str, ...]:
         return ("phase.csv", "locking.csv")
@@ -109,6 +94,34 @@ class Phase(Kind):
         from fem_meanres.report.control_pictures import phase_sensitivity
 
         sheet.keep("phase_sensitivity", phase_sensitivity(sheet.results))
+
+
+def _responses(adjoint: FlowAdjoint, devices: LinearDevices) -> dict[str, list[list[float]]]:
+    """Return each actuator's ζ̂ₖ = Σₙ ẑₖ₋ₙᵀ B̂ₙ from k = 0, as real and imaginary parts."""
+    from fem_meanres.linear.sidebands import crossed
+
+    z, rows = adjoint.phase_sensitivity, []
+    for k in range(adjoint.flow.harmonics + 1):
+        # ẑₖ₋ₙ is the conjugate of ẑₙ₋ₖ.
+        shifted = {m + k: z[j, :, None] for j, m in enumerate(adjoint.orders)}
+        rows.append(crossed(adjoint.system.space.comm, shifted, devices.input))
+    return {
+        name: np.column_stack([series.real, series.imag]).tolist()
+        for name, series in zip(devices.actuators, np.vstack(rows).T, strict=True)
+    }
+
+
+def _fields(adjoint: FlowAdjoint, coefficients: NDArray) -> dict[str, NDArray]:
+    """Return those of the ẑₙ from n = 0, if the system has a mesh."""
+    from fem_meanres.control.maps import Maps
+    from fem_meanres.systems.forms import FormSystem
+
+    if not isinstance(adjoint.system, FormSystem):
+        return {}
+    maps = Maps(adjoint.system, adjoint.flow.mean)
+    mean, *waves = (maps.of_adjoint(z).astype(np.complex64)[None] for z in coefficients)
+    harmonics = {f"field/phase/harmonic{n}": wave for n, wave in enumerate(waves, 1)}
+    return {"field/phase/mean": mean.real} | harmonics
 
 
 KINDS.add(Phase())

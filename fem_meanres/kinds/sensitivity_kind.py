@@ -10,6 +10,8 @@ from fem_meanres.casefile.values import Word
 from fem_meanres.kinds._adjoints import NEEDS_EQUATIONS, hill_options, sensitivities_of
 from fem_meanres.kinds._kind import Facts, Kind, Table
 from fem_meanres.kinds._spectra import SpectrumKeys
+from fem_meanres.kinds.eigenvalues_kind import Eigenvalues
+from fem_meanres.kinds.floquet_kind import Floquet
 from fem_meanres.registry import KINDS
 
 if TYPE_CHECKING:
@@ -110,14 +112,15 @@ class Sensitivity(Kind):
         return Record(facts, {"gradient": adjoint.system.space.gather(found.gradient)} | fields)
 
     def _subject(self, context: Context) -> str:
+        if self.is_by_frequency(context.analysis):
+            return "gain"
+        if context.analysis.gradient_of:
+            return context.analysis.gradient_of
         assert context.about is not None
         flow = context.about[1]
-        usual = "frequency" if flow.self_sustained else "floquet" if flow.omega else "eigenvalue"
-        return (
-            "gain"
-            if self.is_by_frequency(context.analysis)
-            else context.analysis.gradient_of or usual
-        )
+        if flow.self_sustained:
+            return "frequency"
+        return "floquet" if flow.omega else "eigenvalue"
 
     def _quantity(self, context: Any, name: str) -> Quantity:
         from fem_meanres.control.quantities import eigenvalue_of, exponent_of
@@ -126,8 +129,8 @@ class Sensitivity(Kind):
             return self._gain(context)
         lin, harmonics = context.lin, context.analysis.fixed_harmonics
         if name == "eigenvalue":
-            return eigenvalue_of(lin, KINDS["eigenvalues"].spectrum(context))  # type: ignore[attr-defined]
-        spectrum = KINDS["floquet"].spectrum(context)  # type: ignore[attr-defined]
+            return eigenvalue_of(lin, Eigenvalues().spectrum(context))
+        spectrum = Floquet().spectrum(context)
         return exponent_of(lin, spectrum, harmonics, **hill_options(context))
 
     def _gain(self, at: Frequency) -> Quantity:

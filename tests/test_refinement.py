@@ -8,12 +8,13 @@ import pytest
 from rectangles import polar
 
 from fem_meanres.mesh import cell_checks
-from fem_meanres.mesh.bending import curved
+from fem_meanres.mesh.bending import bent, curved
 from fem_meanres.mesh.curves import angle
 from fem_meanres.mesh.data import Group, MeshData
 from fem_meanres.mesh.marking import refined
 from fem_meanres.mesh.nodes import geometry_element, halved, raised
 from fem_meanres.mesh.reader import read_mesh
+from fem_meanres.mesh.seams import seams_of, tied, twin_edges
 from fem_meanres.mesh.splitting import halved_everywhere, split
 from fem_meanres.mesh.writer import msh_text
 
@@ -146,6 +147,22 @@ def test_straight_sides_stay_exactly_where_they_are():
     mesh = split_at_random(replace(mesh, points=points, cells=cells, order=2), 4, 0.3)
     assert set(mesh.group_points("left")[:, 0]) == {0.1}
     assert all(x == 1 or y in (0, 0.7) for x, y in mesh.group_points("rest"))
+
+
+@both_shapes
+def test_the_curved_sides_of_a_seam_bend_alike(triangles):
+    """One side meets a wall at so flat an angle that it seems to run on into it."""
+    mesh = grid(
+        range(4), np.linspace(0, 1, 6), triangles, lambda z: z + z.imag + np.sin(np.pi * z.imag)
+    )
+    right = Group(1, 4, "right", np.flatnonzero((mesh.edges >= 3 * 6).all(axis=1)))
+    mesh = tied(replace(mesh, groups=(*mesh.groups, right)), mesh.boundary("left"), right)
+    smooth = curved(mesh)
+    steps = np.zeros((len(mesh.edges), 2))
+    steps[twin_edges(smooth)] = [0.2, 0]  # too much for the cells on the left, which it squeezes
+    for shape in (smooth, bent(smooth, steps, least=0.9)):
+        here, there = shape.points[seams_of(shape)[0].nodes]
+        assert shape.order == 2 and there == pytest.approx(here + np.array([3, 0]))
 
 
 def least_angle(mesh):

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 from fem_meanres.mesh.curves import bulges
 from fem_meanres.mesh.data import Indices, MeshData, Points, coordinates
 from fem_meanres.mesh.nodes import geometry_element, raised
+from fem_meanres.mesh.seams import twin_edges
 
 # Shares of its Jacobian that a cell keeps, at the point where it keeps least.
 _SQUEEZED = 0.5  # below this, its inner edges give way
@@ -47,7 +48,8 @@ def bent(mesh: MeshData, steps: Points, least: float = _CRUSHED) -> MeshData:
     """Move the middle node of each boundary edge of a second-order mesh by its row of `steps`.
 
     Inner edges stay, except those of cells too thin for that, as in a boundary layer. A cell that
-    would still keep less than the share `least` of its Jacobian has its steps shortened.
+    would still keep less than the share `least` of its Jacobian has its steps shortened, and so
+    have their twins across a seam.
     """
     steps, free = steps.copy(), np.zeros(len(steps), bool)
     while True:
@@ -57,8 +59,12 @@ def bent(mesh: MeshData, steps: Points, least: float = _CRUSHED) -> MeshData:
             break
         free[giving] = True
         steps[free] = _smoothest(mesh, steps, free)
+    twins = twin_edges(mesh)
     while len(crushed := _squeezed(mesh, steps, least)):
-        steps[np.unique(mesh.cell_edges[crushed])] *= _RELENT
+        too_long = np.zeros(len(steps), bool)
+        too_long[mesh.cell_edges[crushed]] = True
+        too_long[twins] = too_long[twins].any(axis=0)
+        steps[too_long] *= _RELENT
 
     shifts = np.zeros_like(mesh.points)
     shifts[mesh.cells] = _spread(mesh) @ steps[mesh.cell_edges]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.mesh.data import Indices, MeshData, Points
+from fem_meanres.mesh.seams import twin_edges
 
 STRAIGHT = 1e-6  # radians; less is the rounding of a mesh file's coordinates
 
@@ -48,7 +49,8 @@ def bulges(mesh: MeshData) -> Points:
     """Return the step from the middle of each straight edge of the mesh to its curve.
 
     An edge takes the mean curvature of the circles through each of its ends and that end's two
-    neighbours. An end at a corner has no say, nor has one at which a straight line begins.
+    neighbours. An end at a corner has no say, nor has one at which a straight line begins. The two
+    sides of a seam take the mean of their steps, which differ if only one runs on into a wall.
     """
     rows = np.flatnonzero(mesh.exterior)
     edges = directed(mesh, rows)[:, :2]
@@ -68,6 +70,8 @@ def bulges(mesh: MeshData) -> Points:
 
     steps = np.zeros((len(mesh.edges), 2))
     steps[rows] = arc_steps(end - start, curvature)
+    twins = twin_edges(mesh)
+    steps[twins] = steps[twins].mean(axis=0)
     return steps
 
 

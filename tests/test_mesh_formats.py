@@ -167,6 +167,13 @@ def test_surfaces_drawn_after_meshing_are_named(tmp_path):
     assert "surfaces [3] have no cells" in warning
 
 
+def test_a_wall_that_is_not_embedded_is_named(tmp_path):
+    plate = """Point(7) = {0.2, 0.3, 0}; Point(8) = {0.6, 0.3, 0}; Line(8) = {7, 8};
+    Transfinite Curve{8} = 3; Physical Curve(3) += {8};"""
+    (warning,) = read(write(tmp_path / "a.geo", SQUARES + plate)).warnings
+    assert '"side walls" (3)' in warning and "2 in all, the first at (0.3, 0.3)" in warning
+
+
 @pytest.mark.parametrize(("side", "origin"), [(1e-9, 0), (1e6, 0), (1e-3, 1e6)])
 def test_round_off_is_judged_in_the_units_and_place_of_the_mesh(tmp_path, side, origin):
     def square(bend):

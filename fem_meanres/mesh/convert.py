@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_meanres.errors import InputError
 from fem_meanres.mesh import cell_checks, nodes
-from fem_meanres.mesh.data import CellType, Group, Indices, MeshData, edge_keys
+from fem_meanres.mesh.data import CellType, Group, Indices, MeshData, coordinates, edge_keys
 from fem_meanres.mesh.session import Block, RawMesh
 
 
@@ -43,12 +43,15 @@ def convert(raw: RawMesh, axisymmetric: bool) -> MeshData:
 
     ends = np.cumsum([len(part) for part in parts])
     members = list(zip(surfaces, np.split(rows, ends[:-1]), strict=True))
-    keys = edge_keys(data.edges)
+    keys, strays = edge_keys(data.edges), []
     for block in raw.blocks:
         if block.dimension == 1:
             edges = _positions(keys, edge_keys(_positions(tags, block.nodes)))
             members.append((block, edges[edges >= 0]))
-    return replace(data, groups=_groups(raw, members))
+            if (edges < 0).any():
+                strays.append(replace(block, nodes=block.nodes[edges < 0]))
+    groups = _groups(raw, members)
+    return replace(data, groups=groups, warnings=_stray_warnings(raw, groups, strays))
 
 
 def _check_contents(raw: RawMesh, surfaces: list[Block]) -> int:
@@ -92,6 +95,23 @@ def _merge_repeats(cells: Indices) -> tuple[Indices, Indices]:
     _, first, inverse = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     kept = np.sort(first)
     return cells[kept], np.searchsorted(kept, first[inverse.ravel()])
+
+
+def _stray_warnings(
+    raw: RawMesh, groups: tuple[Group, ...], strays: list[Block]
+) -> tuple[str, ...]:
+    """Name the groups that lose only some of their edges. An empty one is refused if it is used."""
+    warnings = []
+    for group in groups:
+        lost = [block.nodes for block in strays if group.number in block.groups]
+        if group.dimension == 1 and len(group.members) and lost:
+            middle = raw.points[np.isin(raw.tags, lost[0][0])].mean(axis=0)
+            warnings.append(
+                f"the group {group} has edges that border no cell, and are left out: "
+                f"{sum(map(len, lost))} in all, the first at {coordinates(middle)}. If they are a "
+                "thin wall, embed its curves, as in Curve{5} In Surface{1};"
+            )
+    return tuple(warnings)
 
 
 def _groups(raw: RawMesh, members: list[tuple[Block, Indices]]) -> tuple[Group, ...]:

@@ -101,7 +101,8 @@ class MeshData:
         found = self.curves(group)
         if not len(found.members):
             raise InputError(
-                f"The boundary {found} is empty. In gmsh, give it curves that border the mesh."
+                f"The boundary {found} is empty. In gmsh, give it curves that border the mesh, or "
+                "embed those of a thin wall, as in Curve{5} In Surface{1};"
             )
         inside = found.members[~self.exterior[found.members]]
         if len(inside):

@@ -15,9 +15,6 @@ from fem_meanres.mesh.data import MeshData
 from fem_meanres.mesh.partitions import with_whole_groups
 from fem_meanres.mesh.session import MAX_CELLS, RawMesh, run_gmsh, too_large
 
-__all__ = ["MeshData", "built_in_path", "read_mesh"]
-
-
 # Below this size, a mesh at size 1 first shows whether the cell count will be within the limit.
 _TRIAL_BELOW = 0.2
 
@@ -55,6 +52,7 @@ def read_mesh(
             f"{error.strerror}: there is no room in {gettempdir()} for the scratch files of "
             f"the mesh {path.name}. Free some space, or set TMPDIR to a folder on another disk."
         ) from None
+    warnings += data.warnings
     return replace(data, warnings=tuple(f"The mesh {path.name}: {text}" for text in warnings))
 
 

@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fem_meanres.errors import InputError
 from fem_meanres.mesh.data import Group, Indices, MeshData, Points, coordinates, edge_keys
+from fem_meanres.mesh.pieces import pieces
 
 _MATCH = 1e-3  # of the shortest edge: nodes this near are the same, as written with six digits
 _FIX = "Make the meshes match, as Periodic Curve{2} = {1} Translate{dx, dy, 0}; does in gmsh."
@@ -52,8 +51,7 @@ def identified(mesh: MeshData) -> Indices:
     if not mesh.ties:
         return np.arange(size)
     one, other = np.hstack([seam.nodes for seam in seams_of(mesh)])
-    links = sparse.coo_array((np.ones(len(one)), (one, other)), shape=(size, size))
-    labels = connected_components(links, directed=False)[1]
+    labels = pieces(size, one, other)
     return np.unique(labels, return_index=True)[1][labels]
 
 
@@ -65,18 +63,9 @@ def _matched(mesh: MeshData, one: Group, other: Group) -> Seam:
     tolerance = _MATCH * np.linalg.norm(end - start, axis=1).min()
     if not np.linalg.norm(shift) > tolerance:
         raise InputError(f"{other} is not {one} shifted, so the two cannot be periodic.")
-    for points, others, group, opposite, way in (
-        (there, here, other, one, -1),
-        (here, there, one, other, 1),
-    ):
-        misses = KDTree(others).query(points + way * shift)[0]
-        if misses.max() > tolerance:
-            point = points[misses.argmax()]
-            raise InputError(
-                f"The node of {group} at {coordinates(point)} has no twin on {opposite}, where the "
-                f"nearest is {misses.max():.3g} from {coordinates(point + way * shift)}. They have "
-                f"{len(points)} and {len(others)} nodes. {_FIX} A rotation is not supported."
-            )
+    _check_twins(other, there, one, here, -shift, tolerance)
+    _check_twins(one, here, other, there, shift, tolerance)
+
     middles = [mesh.points[mesh.edges[g.members, :2]].mean(axis=1) for g in (one, other)]
     opposites = other.members[KDTree(middles[1]).query(middles[0] + shift)[1]]
     # Twins are found edge by edge, since a thin wall's faces have nodes in the same place.
@@ -85,3 +74,17 @@ def _matched(mesh: MeshData, one: Group, other: Group) -> Seam:
     twins = np.take_along_axis(theirs, np.linalg.norm(gaps, axis=-1).argmin(axis=2), axis=1)
     nodes = np.unique([own.ravel(), twins.ravel()], axis=1)
     return Seam(shift, nodes, np.array([one.members, opposites]))
+
+
+def _check_twins(
+    side: Group, points: Points, opposite: Group, others: Points, shift: Points, tolerance: float
+) -> None:
+    """Raise unless each of a side's points, once shifted, is among those of the opposite side."""
+    misses = KDTree(others).query(points + shift)[0]
+    if misses.max() > tolerance:
+        point = points[misses.argmax()]
+        raise InputError(
+            f"The node of {side} at {coordinates(point)} has no twin on {opposite}, where the "
+            f"nearest is {misses.max():.3g} from {coordinates(point + shift)}. They have "
+            f"{len(points)} and {len(others)} nodes. {_FIX} A rotation is not supported."
+        )

@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fem_meanres.errors import InputError
 from fem_meanres.mesh.data import EDGE_VERTICES, Group, Indices, MeshData
+from fem_meanres.mesh.pieces import pieces
 from fem_meanres.mesh.seams import identified
 
 
@@ -19,12 +18,12 @@ def slit(mesh: MeshData, group: Group) -> MeshData:
     is_cut = np.isin(nodes, mesh.edges[group.members])
 
     # A node is the same in two cells if it lies on an edge between them that stays closed.
+    # So each place in the table of cells is linked to a joint for that node and each such edge.
     cells, sides = np.nonzero(~np.isin(mesh.cell_edges, group.members))
     places = (width * cells[:, None] + _columns_of_edges(mesh)[sides]).ravel()
     edges = np.repeat(mesh.cell_edges[cells, sides], mesh.order + 1)
     joints = np.unique(edges * len(mesh.points) + nodes[places], return_inverse=True)[1]
-    links = sparse.csr_array((np.ones(len(places)), (places, joints)), (len(nodes), len(places)))
-    fans = connected_components(links @ links.T, directed=False)[1]
+    fans = pieces(len(nodes) + len(places), places, len(nodes) + joints)[: len(nodes)]
 
     # The first fan of cells around a node keeps it, and each further one gets a copy.
     _, first, which = np.unique(fans[is_cut], return_index=True, return_inverse=True)
@@ -48,15 +47,13 @@ def slit(mesh: MeshData, group: Group) -> MeshData:
 
 def sealed_cell(mesh: MeshData, openings: list[Group]) -> int | None:
     """Return a cell of a chamber that is cut off from the rest, and from every opening."""
-    corners, size = identified(mesh)[mesh.cells], len(mesh.points)
-    links = sparse.coo_array(
-        (np.ones(corners.size), (corners[:, :1].repeat(corners.shape[1]), corners.ravel())),
-        shape=(size, size),
-    )
-    chambers = connected_components(links, directed=False)[1][corners[:, 0]]
+    nodes = identified(mesh)[mesh.cells]
+    firsts = nodes[:, 0]
+    chambers = pieces(len(mesh.points), firsts.repeat(nodes.shape[1]), nodes.ravel())[firsts]
     open_edges = [edge for group in openings for edge in group.members]
     aired = chambers[np.isin(mesh.cell_edges, open_edges).any(axis=1)] if openings else chambers[:1]
-    return next(iter(np.flatnonzero(~np.isin(chambers, aired)).tolist()), None)
+    sealed = np.flatnonzero(~np.isin(chambers, aired))
+    return int(sealed[0]) if len(sealed) else None
 
 
 def _columns_of_edges(mesh: MeshData) -> Indices:

@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fem_meanres.mesh.bending import bent
 from fem_meanres.mesh.curves import STRAIGHT, angle, arc_steps
 from fem_meanres.mesh.data import EDGE_VERTICES, Indices, MeshData, Points, edge_keys
 from fem_meanres.mesh.nodes import geometry_element, raised
+from fem_meanres.mesh.pieces import pieces
 from fem_meanres.mesh.seams import twin_edges
 
 type Marks = NDArray[np.bool_]
@@ -38,8 +37,7 @@ def strips(mesh: MeshData) -> Indices:
     """Return the number of the strip of quadrilaterals that each edge lies across."""
     one, opposite = mesh.cell_edges[:, [0, 1]].ravel(), mesh.cell_edges[:, [3, 2]].ravel()
     one, opposite = np.hstack([[one, opposite], twin_edges(mesh)])
-    links = sparse.coo_array((np.ones(len(one)), (one, opposite)), shape=(len(mesh.edges),) * 2)
-    return connected_components(links, directed=False)[1]
+    return pieces(len(mesh.edges), one, opposite)
 
 
 def closure(mesh: MeshData, edges: Marks) -> Marks:
@@ -49,11 +47,13 @@ def closure(mesh: MeshData, edges: Marks) -> Marks:
         return np.isin(strip, strip[edges])
     edges = edges.copy()
     longest = mesh.cell_edges[np.arange(len(mesh.cells)), _longest(mesh)]
-    twins, count = twin_edges(mesh), 0
-    while count < (count := int(edges.sum())):
+    twins = twin_edges(mesh)
+    while True:
+        count = edges.sum()
         edges[twins] = edges[twins].any(axis=0)
         edges[longest[edges[mesh.cell_edges].any(axis=1)]] = True
-    return edges
+        if edges.sum() == count:
+            return edges
 
 
 def halved_everywhere(mesh: MeshData) -> MeshData:
@@ -78,8 +78,8 @@ def split(mesh: MeshData, edges: Marks) -> Split:
 
     # The one or two edges that each old edge has become.
     start, end = mesh.edges[:, :2].T
-    pieces = [start, np.where(edges, middles, end)], [np.where(edges, middles, start), end]
-    keys = [edge_keys(np.searchsorted(used, np.column_stack(piece))) for piece in pieces]
+    parts = [start, np.where(edges, middles, end)], [np.where(edges, middles, start), end]
+    keys = [edge_keys(np.searchsorted(used, np.column_stack(part))) for part in parts]
     heirs = np.searchsorted(edge_keys(fine.edges), np.column_stack(keys))
 
     def inherited(dimension: int, members: Indices) -> Indices:

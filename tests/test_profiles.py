@@ -91,6 +91,14 @@ def test_fingerprint_follows_the_numbers_and_the_axis(read):
     assert len({read(text).fingerprint() for text in texts}) == 3
 
 
+def test_fingerprint_tells_swirl_from_temperature(tmp_path):
+    def fingerprint(heading):
+        (path := tmp_path / "inlet.csv").write_text(f"r,u,{heading}\n0.5,1,0.5\n1,0,1\n")
+        return read_profile(path, swirl=True).fingerprint()
+
+    assert fingerprint("T") != fingerprint("u_theta") == fingerprint("w")
+
+
 def test_an_unused_column_is_reported(read):
     profile = read("r,u,Tenp\n0,1,1\n1,0,2\n")
     assert not profile.has_temperature

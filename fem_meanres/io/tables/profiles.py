@@ -67,6 +67,8 @@ class Profile:
     def fingerprint(self) -> str:
         """Return a digest of the numbers, which does not depend on how the file spells them."""
         numbers = np.r_[self.axis, self.values.shape, self.coordinates, self.values.ravel()]
+        if self.swirls:  # or a third column would be the same, be it temperature or swirl
+            numbers = np.r_[numbers, 1]
         return hashlib.sha256((numbers + 0.0).astype("<f8").tobytes()).hexdigest()  # -0 + 0 is 0
 
     def _at(self, points: ArrayLike) -> NDArray[np.float64]:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -93,9 +94,7 @@ class Sampler:
     ) -> dict[str, NDArray]:
         """Sample the first of these fields that the grids have, from point data if they can."""
         averages = (True, False) if self._mean else (False,)
-        for mean, at_nodes, field in (
-            (m, at_nodes, f) for m in averages for at_nodes in (True, False) for f in choices
-        ):
+        for mean, at_nodes, field in product(averages, (True, False), choices):
             with _naming(snapshot):
                 holders = _holders(grids, field, at_nodes, mean)
             if not holders:

@@ -43,7 +43,7 @@ class Columns:
 
         has_coordinates = any(meaning in AXES for meaning in self._meanings)
         positions = [*AXES, "span"] if has_coordinates else ["distance", "span"]
-        needed = self._places(*positions, "u", "v", "T", "t", *["swirl"] * swirl)
+        needed = self._places(*positions, "u", "v", "T", "t", *(["swirl"] if swirl else []))
         self._table.check({place: str(self._meanings[place]) for place in needed})
         self.found = {m: self._one(m) for m in (*positions, "u", "v") if m in self._meanings}
 
@@ -56,13 +56,7 @@ class Columns:
             self.found["swirl"] = self._one("swirl")
         else:
             self._name_third_component()
-        if unused := [
-            str(h) for h in map(table.headings.__getitem__, self._places(None)) if h.name
-        ]:
-            many = len(unused) > 1
-            self.notes.append(
-                f"the column{'s' * many} {', '.join(unused)} {'are' if many else 'is'} not used."
-            )
+        self._name_unused()
 
     def in_degrees(self) -> Heading | None:
         """The temperature's heading, if its unit is kelvin or the like."""
@@ -168,6 +162,14 @@ class Columns:
                     f"the column {heading}, a swirl or spanwise velocity of up to {largest:.3g}, "
                     "is not used, as the base flow has only u and v, without flow.swirl."
                 )
+
+    def _name_unused(self) -> None:
+        headings = [self._table.headings[place] for place in self._places(None)]
+        unused = [str(heading) for heading in headings if heading.name]
+        if len(unused) == 1:
+            self.notes.append(f"the column {unused[0]} is not used.")
+        elif unused:
+            self.notes.append(f"the columns {', '.join(unused)} are not used.")
 
 
 def _like_a_ratio(temperatures: NDArray[np.float64]) -> bool:

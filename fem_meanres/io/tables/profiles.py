@@ -46,11 +46,11 @@ class Profile:
 
     @property
     def has_temperature(self) -> bool:
-        return self.values.shape[1] - self.swirls == 3
+        return self.values.shape[1] == (4 if self.swirls else 3)
 
     def velocity(self, points: ArrayLike) -> NDArray[np.float64]:
         """Return the velocity, with a third column if it swirls, at points of shape (n, 2)."""
-        return self._at(points)[:, [0, 1, -1][: 2 + self.swirls]]
+        return self._at(points)[:, [0, 1, -1] if self.swirls else [0, 1]]
 
     def temperature(self, points: ArrayLike) -> NDArray[np.float64]:
         """Return the temperature, of shape (n,), at points of shape (n, 2)."""
@@ -118,25 +118,25 @@ def read_profile(
         coordinates,
         values,
         warnings,
-        columns.in_degrees(),
-        columns.missed,
-        "swirl" in found,
+        in_degrees=columns.in_degrees(),
+        missed=columns.missed,
+        swirls="swirl" in found,
     )
 
 
 def _position(columns: Columns, inlet: NDArray[np.float64] | None) -> tuple[int, Column]:
     """Return the axis along which to interpolate, and the rows' coordinates on it."""
     path, found = columns.path, columns.found
-    if {"y", "z"} <= found.keys() and 2 == len(set(found["z"].values)) < len(
-        set(found["y"].values)
-    ):
+    levels = {name: len(set(column.values)) for name, column in found.items()}
+    if levels.get("z") == 2 and levels.get("y", 0) > 2:
         found["span"] = found.pop("z")  # the two planes of a slab
     ranges = {name: np.ptp(found[name].values) for name in AXES if name in found}
     if "distance" in found:
         return _along_inlet(columns, inlet)
     if "span" in found:
         span = found["span"]
-        if max(ranges.values(), default=0) <= 1e-9 * np.ptp(span.values) > 0 or not ranges:
+        depth = np.ptp(span.values)
+        if not ranges or (depth > 0 and max(ranges.values()) <= 1e-9 * depth):
             raise InputError(
                 f"{path} varies only along {span.heading}, which among three Cartesian coordinates "
                 "or components is the spanwise one. Sample in the mesh's x-y plane, or head the "

@@ -15,10 +15,9 @@ from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space
 from fem_meanres.errors import InputError
 from fem_meanres.systems.compiling import compile_form
+from fem_meanres.systems.form_checks import MUST_BE_REAL
 
-_ROUND_OFF = (
-    1e-12  # complex powers and roots of real numbers leave a few ulps in the imaginary part
-)
+_ROUND_OFF = 1e-12  # complex powers and roots of real numbers leave a few ulps as imaginary part
 
 
 def space_of(V: fem.FunctionSpace) -> Space:
@@ -47,9 +46,7 @@ def _real_part(
     if np.iscomplexobj(values):
         real, imag = comm.allreduce(np.array([abs(values.real).sum(), abs(values.imag).sum()]))
         if imag > _ROUND_OFF * real and imag > _ROUND_OFF * size_of_terms():
-            raise InputError(
-                "The equations must be real. Write a complex field as its real and imaginary parts."
-            )
+            raise InputError(MUST_BE_REAL)
     return values.real
 
 

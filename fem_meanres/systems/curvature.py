@@ -35,11 +35,13 @@ class FormGradient:
 
     def __call__(self, w: NDArray, x: NDArray) -> NDArray:
         total = np.zeros(self._size)
-        for weight in self._phases() if self._assemble else ():
+        if self._assemble is None:
+            return total
+        for weight in self._phases():
             for part in (np.real, np.imag):
                 set_values(self._left, part(w))
                 set_values(self._right, part(weight * x))
-                total += self._assemble()  # type: ignore[misc]
+                total += self._assemble()
         return total
 
 

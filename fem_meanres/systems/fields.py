@@ -42,7 +42,7 @@ class NodalFields:
         self._stacked = ufl.as_vector(parts)
         self._copied = np.zeros(0, int)  # the nodes that the grid has again, after all the others
         if system.wraps:
-            self.grid()
+            self.grid()  # which finds those nodes
 
     def grid(self) -> dict[str, NDArray]:
         """Return `points`, `cells` (a row of point numbers for each) and the VTK `cell_type`."""
@@ -55,12 +55,10 @@ class NodalFields:
         order = np.concatenate(
             self.comm.allgather(self.mesh.topology.original_cell_index[self._cells])
         )
-        points, cells = (
-            self._space.gather(points[: self._space.local_size]),
-            cells[np.argsort(order)],
-        )
+        points, as_in_file = self._space.gather(points[: self._space.local_size]), np.argsort(order)
+        cells = cells[as_in_file]
         if self.system.wraps:
-            places = np.concatenate(self.comm.allgather(self._places(nodes)))[np.argsort(order)]
+            places = np.concatenate(self.comm.allgather(self._places(nodes)))[as_in_file]
             points, cells, self._copied = _unwrapped(cells, places)
         return {
             "points": points,

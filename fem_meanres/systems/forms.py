@@ -103,6 +103,7 @@ class FormSystem(System):
         yield 1
 
     def _summed(self, assemble: Callable[[], Rows]) -> Rows:
+        """Sum a matrix over the `phases`. A weight of 1 comes alone, and its matrix stays real."""
         total = None
         for weight in self.phases():
             rows = assemble()
@@ -153,18 +154,16 @@ class FormSystem(System):
         """Multiply a complex block by the derivative of `reaction`, or by its transpose."""
         self.load(q, t)
         if block.shape[1] > _MOST_ACTIONS:
-            return multiplier(self.space.comm, self._summed(self._assemble_jacobian))(
-                block, adjoint
-            )
-        direction, assemblers = self._actions
+            multiply = multiplier(self.space.comm, self._summed(self._assemble_jacobian))
+            return multiply(block, adjoint)
+        direction, (direct, transposed) = self._actions
+        assemble = transposed if adjoint else direct
         product = np.zeros(block.shape, complex)
         for column, result in zip(block.T, product.T, strict=True):
             for part, unit in ((column.real, 1), (column.imag, 1j)):
                 set_values(direction, part)
                 for weight in self.phases():
-                    result += (
-                        unit * (np.conj(weight) if adjoint else weight) * assemblers[adjoint]()
-                    )
+                    result += unit * (np.conj(weight) if adjoint else weight) * assemble()
         return product
 
     def reaction(self, q: NDArray, t: float) -> NDArray:
@@ -199,9 +198,8 @@ class FormSystem(System):
     def _forced(self, input_weight: Rows) -> tuple[NDArray[np.bool_], Rows]:
         """Return which of a state's entries a forcing has, and the matrix by which it enters r."""
         diagonal = input_weight.multiply(identity_rows(self.space.comm, np.ones(len(self.fixed))))
-        return diagonal.sum(axis=1).real > 0, self._assemble_once(
-            self._forcing, dropping=self.fixed
-        )
+        driven = diagonal.sum(axis=1).real > 0
+        return driven, self._assemble_once(self._forcing, dropping=self.fixed)
 
     def unconstrained_mass(self) -> Rows:
         """Return M as it is before the Dirichlet conditions replace their equations."""

@@ -7,15 +7,10 @@ import numpy as np
 import pytest
 
 from fem_meanres import InputError
+from fem_meanres.built_in import built_in_names, built_in_text
 from fem_meanres.casefile import schema
 from fem_meanres.casefile.analysis_keys import analysis_model
-from fem_meanres.casefile.loading import (
-    built_in_names,
-    built_in_text,
-    parse_setting,
-    read_case,
-    sweep_points,
-)
+from fem_meanres.casefile.loading import parse_setting, read_case, sweep_points
 from fem_meanres.registry import BOUNDARY_TYPES
 
 

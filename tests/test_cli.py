@@ -9,7 +9,8 @@ import pytest
 import pyvista
 
 import fem_meanres as fm
-from fem_meanres.casefile.loading import built_in_names, read_case
+from fem_meanres.built_in import built_in_names
+from fem_meanres.casefile.loading import read_case
 from fem_meanres.cli import main
 from fem_meanres.study.frequency import Frequency
 

@@ -14,7 +14,7 @@ from fem_meanres.built_in import MESHES, built_in_text, suggestion
 from fem_meanres.built_in import built_in_names as built_in_names
 from fem_meanres.casefile.analysis_keys import Analysis, analysis_model
 from fem_meanres.casefile.schema import CASE_VERSION, Case
-from fem_meanres.casefile.values import WAVE_KEYS
+from fem_meanres.casefile.values import WAVE_KEYS, as_word
 from fem_meanres.disk import expanded
 from fem_meanres.errors import InputError
 from fem_meanres.text import read_text
@@ -67,14 +67,16 @@ def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
 def _with_wavenumbers_swept(table: dict[str, Any]) -> dict[str, Any]:
     """A list of wavenumbers stands for a sweep over them."""
     analysis = table.get("analysis")
-    for key in WAVE_KEYS if isinstance(analysis, dict) else ():
-        if not isinstance(values := table["analysis"].get(key), list | tuple | range):
+    if not isinstance(analysis, dict):
+        return table
+    for key in WAVE_KEYS:
+        if not isinstance(values := analysis.get(key), list | tuple | range):
             continue
         if not values or table.get("sweep") is not None:
             raise InputError(
                 f"analysis.{key}: a list is a sweep, so it needs a value or more, and no [sweep]."
             )
-        table["analysis"][key] = values[0]
+        analysis[key] = values[0]
         if len(values) > 1:
             table["sweep"] = {"key": f"analysis.{key}", "values": list(values)}
     return table
@@ -200,7 +202,7 @@ def _compatible(
     is_boundary = len(place) == 2 and place[0] == "boundaries"
     if not is_boundary and place != ("analysis",):
         return dict(base)
-    if is_boundary and "type" in changes and _word(changes["type"]) != _word(base.get("type")):
+    if is_boundary and "type" in changes and as_word(changes["type"]) != as_word(base.get("type")):
         return {}  # another kind of boundary keeps nothing of the old one
     pair = _ALTERNATIVES[place[0]]
     is_chosen = any(changes.get(key) not in (None, [], ()) for key in pair)
@@ -208,10 +210,6 @@ def _compatible(
     tables = [key for key in pair if isinstance(changes.get(key), Mapping)]
     dropped = [key for key in pair if is_chosen and key not in tables]
     return {key: value for key, value in base.items() if key not in dropped}
-
-
-def _word(text: Any) -> list[str]:
-    return re.findall("[a-z]+", str(text).lower())
 
 
 def _with_absolute_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:

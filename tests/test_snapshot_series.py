@@ -273,6 +273,23 @@ def test_conservative_variables_and_absolute_pressure(tmp_path, kept):
                 read(tmp_path, mach=mach)
 
 
+@pytest.mark.parametrize("kept", ["U p", "U Pressure"])
+@pytest.mark.parametrize("closed", [True, False])
+def test_a_gas_under_pressure_is_not_taken_for_other_units(tmp_path, kept, closed):
+    """Hot walls, or its openings, hold it at 1.2 times the ambient pressure."""
+    grid, above = gas(0.2, kept), 0.2 / (1.4 * 0.2**2)
+    grid[kept.split()[1]] += above
+    grid.save(tmp_path / "f.vtu")
+    side = {"type": "wall"} if closed else {"type": "pressure", "pressure": above}
+    sides = {f"boundaries.{name}": side | {"temperature": 1} for name in ("left", "right")}
+    system, flow, _ = read(tmp_path, sides, mach=0.2)
+    x, _, p = component(system, flow.mean, "pressure")
+    assert p == pytest.approx(above + 0.1 * (1 - x), abs=1e-10)
+    if kept != "U p":
+        with pytest.raises(InputError, match="not in the case's units"):
+            read(tmp_path, sides, mach=0.15)
+
+
 def test_what_an_incompressible_case_leaves_out_is_named(tmp_path):
     grid = gas(0.05, "U Pressure")
     grid["Density"], grid["U"] = 1 + grid.points[:, 0], 30 * grid["U"]

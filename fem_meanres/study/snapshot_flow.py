@@ -87,10 +87,15 @@ class _States:
         nodes, self._node = np.unique(points, axis=0, return_inverse=True)
         slack, mean = chord_errors(setting.mesh, nodes), len(setting.snapshots) == 1
         self._sample = Sampler(nodes, slack, setting.case.axisymmetric, mean)
-        ends = [b.points for b in setting.boundaries if b.type.opens]
-        self._open = KDTree(nodes).query(np.vstack(ends))[1] if ends else np.arange(len(nodes))
+        self._nearest = KDTree(nodes).query
+        openings = [b for b in setting.boundaries if b.type.opens]
+        self._open = self._nodes_of(openings) if openings else np.arange(len(nodes))
+        self._given = max((np.abs(b.type.pressures(b)).max() for b in openings), default=0)
         self._speed = self._swirl = self._density_range = 0.0
         self._pressure_level: float | None = None
+
+    def _nodes_of(self, boundaries: list[BoundaryValues]) -> NDArray:
+        return self._nearest(np.vstack([boundary.points for boundary in boundaries]))[1]
 
     def __call__(self, snapshot: Snapshot) -> NDArray:
         compressible, has_sound = self._setting.compressible, self._setting.case.flow.mach > 0
@@ -98,7 +103,7 @@ class _States:
         fields = self._sample(snapshot, needed)
         u, rho = fields["velocity"], fields.get("density", np.ones(1))
         velocities = u.T[: len(self._setting.components.velocities)]
-        self._speed = max(self._speed, np.hypot(u[:, 0], u[:, 1]).max())
+        self._speed = max(self._speed, np.linalg.norm(velocities, axis=0).max())
         self._swirl = max(self._swirl, float(abs(u[:, 2]).max()))
         if not compressible:
             variation = float(np.ptp(rho) / (abs(rho).max() or 1))
@@ -119,7 +124,8 @@ class _States:
         p = fields.get("pressure", np.zeros(len(fields["velocity"])))
         if self._pressure_level is None:
             outside = self._outside(p)
-            self._pressure_level = outside if abs(outside) > _swing(p, fields) else 0
+            is_absolute = abs(outside) > self._given + _swing(p, fields)
+            self._pressure_level = outside if is_absolute else 0
         return p - self._pressure_level
 
     def _gauge(self, fields: dict[str, NDArray], snapshot: Snapshot) -> NDArray:
@@ -131,16 +137,32 @@ class _States:
         else:
             kinetic = fields["density"] * (fields["velocity"] ** 2).sum(axis=1) / 2
             p = (flow.gamma - 1) * (fields["energy"] - kinetic)
-        outside = self._outside(p)
-        level = ambient if outside > ambient / 2 or "energy" in fields else 0
-        if abs(outside - level) > min(_swing(p, fields), ambient / 2) + _SINGLE_PRECISION * ambient:
+        where, found, expected, slack = self._known_pressure(p, fields, ambient)
+        level = ambient if found - expected > ambient / 2 or "energy" in fields else 0
+        if abs(found - expected - level) > min(slack, ambient / 2) + _SINGLE_PRECISION * ambient:
             raise InputError(
-                f"{snapshot} is not in the case's units: its pressure is about {outside:.6g} on "
-                "the open boundaries. Divide it by ρU² of the reference state, and give the "
-                "pressure above ambient, or the absolute one, which at flow.mach = "
-                f"{flow.mach:g} is near {ambient:.6g}."
+                f"{snapshot} is not in the case's units: its pressure is about {found:.6g} on "
+                f"{where}. Divide it by ρU² of the reference state, and give the pressure above "
+                f"ambient, or the absolute one, which at flow.mach = {flow.mach:g} is near "
+                f"{ambient + expected:.6g}."
             )
         return p - level
+
+    def _known_pressure(
+        self, p: NDArray, fields: dict[str, NDArray], ambient: float
+    ) -> tuple[str, float, float, float]:
+        """Return where the case tells the pressure: what the data has, it should, and may miss by.
+
+        A closed domain's is far from ambient if its walls are hot, and there ρT = 1 + γM²p.
+        """
+        if not self._setting.closed:
+            return "the open boundaries", self._outside(p), 0, self._given + _swing(p, fields)
+        walls = [b for b in self._setting.boundaries if b.fixes_temperature]
+        nodes = self._nodes_of(walls)
+        heat = np.concatenate([b.temperature(b.points, b.times).mean(axis=0) for b in walls])
+        expected = ambient * (float(np.median(fields["density"][nodes] * heat)) - 1)
+        slack = _OTHER_UNITS * (ambient + expected)
+        return "the walls that have a temperature", float(np.median(p[nodes])), expected, slack
 
     def _outside(self, p: NDArray) -> float:
         """Return the typical pressure on the open boundaries, where it is about ambient."""

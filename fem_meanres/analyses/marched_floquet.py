@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from fem_meanres.algebra.options import EIGEN_PREFIX
 from fem_meanres.algebra.space import norms
 from fem_meanres.analyses.eigenproblem import normalised
 from fem_meanres.analyses.families import folded
@@ -98,7 +99,13 @@ class _PeriodMap:
         """Return the `count` largest multipliers, any more that converged, and their vectors."""
         held = 2 * count + _MORE_VECTORS
         eps = eigensolver(
-            self._space, self, count, vectors=held, tolerance=_TOLERANCE, restarts=_RESTARTS
+            self._space,
+            self,
+            count,
+            vectors=held,
+            tolerance=_TOLERANCE,
+            restarts=_RESTARTS,
+            prefix=EIGEN_PREFIX,
         )
         multipliers, vectors = eigenpairs(eps, count, self(start), "Floquet multipliers")
         kept = abs(multipliers) > _GONE * abs(multipliers[0])

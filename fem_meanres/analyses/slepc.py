@@ -20,7 +20,7 @@ def eigensolver(
     vectors: int,
     tolerance: float,
     restarts: int,
-    prefix: str | None = None,
+    prefix: str,
 ) -> SLEPc.EPS:
     """Set up Krylov–Schur for `count` eigenvalues of a linear function of blocks.
 

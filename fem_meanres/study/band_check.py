@@ -84,11 +84,10 @@ class BandCheck:
 
     def _verdict(self) -> Verdict:
         lin, (low, high), stepper = self._lin, self.band, self.worker.stepper
-        if lin.real:  # its spectrum is its own mirror image
-            low, high = max(low, -high, 0), max(high, -low)
         if not self._is_periodic:
             pencil = mean_jacobian_pencil(lin) if lin.omega else mean_flow_pencil(lin)
-            return check_steady(pencil, low, high)
+            return check_steady(pencil, *_folded(low, high, pencil.is_real))
+        low, high = _folded(low, high, lin.real)
         slacks = {"snapshots": _SLACK_OF_SNAPSHOTS, "own": _SLACK_OF_MATRICES}
         is_solved = self.worker.about is not None and self.origin == "own"
         orbit = Orbit(lin, 0 if is_solved else slacks.get(self.origin, 0))
@@ -100,6 +99,11 @@ class BandCheck:
 
     def _facts(self, verdict: Verdict) -> Row:
         return facts_of(verdict) | {"asked": self.band, "periodic": self._is_periodic}
+
+
+def _folded(low: float, high: float, is_real: bool) -> tuple[float, float]:
+    """A real operator's spectrum is its own mirror image, so one side of it is enough."""
+    return (max(low, -high, 0), max(high, -low)) if is_real else (low, high)
 
 
 def facts_of(verdict: Verdict) -> Row:

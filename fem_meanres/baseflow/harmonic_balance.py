@@ -10,7 +10,7 @@ from fem_meanres.baseflow.balance import Balance
 from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root, continuation, newton
-from fem_meanres.baseflow.rescaled import in_natural_units, without_penalties
+from fem_meanres.baseflow.rescaled import rescaled
 from fem_meanres.baseflow.stepping import drive_frequency, periods_of
 from fem_meanres.errors import ConvergenceError, InputError
 from fem_meanres.log import say
@@ -89,7 +89,7 @@ def balance(
     """
     if system.small and not start.harmonics:  # the variables' sizes show only once they move
         start = _balance(system, start, harmonics, max(tolerance, _ON_THE_WAY), continued)
-    scaled = in_natural_units(system, start) if system.small else without_penalties(system, start)
+    scaled = rescaled(system, start)
     if scaled is None:
         return _balance(system, start, harmonics, tolerance, continued)
     return scaled.outward(_balance(scaled, scaled.inward(start), harmonics, tolerance, continued))

@@ -63,15 +63,13 @@ def newton(
     )
 
 
-def continuation(
-    solve: Callable[[float, NDArray], Root], x: NDArray, stride: float, extrapolate: bool = False
-) -> Root:
+def continuation(solve: Callable[[float, NDArray], Root], x: NDArray, stride: float) -> Root:
     """Carry the solution x at λ = 0 to λ = 1, in strides that suit `solve(λ, guess)`."""
-    reached, slope, total = 0.0, 0 * x, 0
+    reached, total = 0.0, 0
     while True:
         target = min(1.0, reached + stride)
         try:
-            root = solve(target, x + (target - reached) * slope)
+            root = solve(target, x)
         except ConvergenceError as error:
             stride = (target - reached) / 3
             if stride < _SMALLEST_STRIDE:
@@ -82,7 +80,5 @@ def continuation(
         total += root.iterations
         if target == 1:
             return Root(root.x, root.residual, total)
-        if extrapolate:
-            slope = (root.x - x) / (target - reached)
         x, reached = root.x, target
         stride *= 2 if root.iterations <= 4 else 1.2

@@ -6,7 +6,7 @@ from fem_meanres.algebra.space import norms
 from fem_meanres.baseflow.balance import Balance
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root
-from fem_meanres.baseflow.rescaled import Rescaled, in_natural_units, without_penalties
+from fem_meanres.baseflow.rescaled import rescaled
 from fem_meanres.systems.system import System
 
 _MORE = 2  # harmonics, since a symmetric flow lacks every other one
@@ -27,7 +27,7 @@ def with_more_harmonics(system: System, flow: BaseFlow) -> BaseFlow:
     One step finds the new harmonics. It takes a second to find their Reynolds stresses, which move
     the mean and ω₀ as much as all else does.
     """
-    scaled, tiny = _scaled(system, flow), is_tiny(system)
+    scaled, tiny = rescaled(system, flow), is_tiny(system)
     start = scaled.inward(flow) if scaled else flow
     more = max(_MORE, flow.harmonics) if tiny else _MORE
     equations = Balance(scaled or system, start, flow.harmonics + more)
@@ -50,12 +50,8 @@ def is_computed(system: System, flow: BaseFlow) -> bool:
         return True
     if system.omega is None and not flow.self_sustained:
         return False
-    scaled = _scaled(system, flow)
+    scaled = rescaled(system, flow)
     start = scaled.inward(flow) if scaled else flow
     equations = Balance(scaled or system, start, max(flow.harmonics, 1))
     left = norms(equations.comm, equations.residual(equations.start))
     return bool(left <= _SOLVED * equations.scale(equations.start))
-
-
-def _scaled(system: System, flow: BaseFlow) -> Rescaled | None:
-    return in_natural_units(system, flow) if system.small else without_penalties(system, flow)

@@ -50,6 +50,11 @@ class Rescaled(System):
         return with_values(rows, rows.data * self._all_units[rows.indices] / sizes)
 
 
+def rescaled(system: System, flow: BaseFlow) -> Rescaled | None:
+    """Return the system in the units that it needs about this flow, or None if its own will do."""
+    return in_natural_units(system, flow) if system.small else _without_penalties(system, flow)
+
+
 def in_natural_units(system: System, flow: BaseFlow) -> Rescaled:
     """Rescale so that along this flow every equation's terms are of order 1.
 
@@ -72,7 +77,7 @@ def in_natural_units(system: System, flow: BaseFlow) -> Rescaled:
     return Rescaled(system, units[own], sizes[own])
 
 
-def without_penalties(system: System, flow: BaseFlow) -> Rescaled | None:
+def _without_penalties(system: System, flow: BaseFlow) -> Rescaled | None:
     """Bring the equations that hold a penalty down to the others' size, if there are any."""
     rows = abs(system.jacobian(flow.mean, 0.0)).sum(axis=1)
     everywhere = np.concatenate(system.space.comm.allgather(rows))

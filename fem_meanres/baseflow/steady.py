@@ -13,7 +13,7 @@ from fem_meanres.algebra.matrices import Rows
 from fem_meanres.algebra.space import Space, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root, continuation, newton
-from fem_meanres.baseflow.rescaled import in_natural_units, without_penalties
+from fem_meanres.baseflow.rescaled import rescaled
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -41,7 +41,7 @@ def steady_state(
     """
     flow = _solved(system, guess, ease, tolerance)
     # One norm cannot vouch for equations of very different sizes, so finish with comparable ones.
-    scaled = in_natural_units(system, flow) if system.small else without_penalties(system, flow)
+    scaled = rescaled(system, flow)
     if scaled is None:
         return flow
     try:

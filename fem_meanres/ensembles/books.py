@@ -103,9 +103,9 @@ class Books:
 
     @property
     def _is_doubled(self) -> bool:
-        return self.is_finite and self.batches.windows >= (_DOUBLED_EVERY - 1) * (
-            self.doubled.windows + 1
-        )
+        """Whether the next window is one of those that have twice the amplitude."""
+        due_after = (_DOUBLED_EVERY - 1) * (self.doubled.windows + 1)
+        return self.is_finite and self.batches.windows >= due_after
 
     def tones(self, turns: NDArray | float = 0.0) -> Tones:
         bins = _APART_IN_CHAOS if self.is_finite else _APART
@@ -193,9 +193,8 @@ class Books:
         if is_enough and sampling.max() < accuracy / 2 and (window + amplitude).max() > accuracy:
             return "budget" if is_short and self._longer > self.steps else "bias", worst
         is_spent = self.marched + self.steps > self.goal.budget
-        return "budget" if is_spent and (
-            self.doubled.windows or not self.is_finite
-        ) else None, worst
+        has_every_bar = bool(self.doubled.windows) or not self.is_finite
+        return "budget" if is_spent and has_every_bar else None, worst
 
     @property
     def _longer(self) -> int:

@@ -4,14 +4,13 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.io.snapshots.rim import sagittas
 from fem_meanres.mesh.curves import STRAIGHT, angle, directed, unit
 from fem_meanres.mesh.data import MeshData
+from fem_meanres.mesh.pieces import pieces
 
 _ON_AXIS = 1e-9  # of the mesh's size; less is the rounding of a mesh file's coordinates
 _PARABOLA = 20  # a parabola is at least so many times nearer to an arc than its chord is
@@ -58,9 +57,8 @@ class Outline:
         """Return the edges of each connected piece of the chosen edges."""
         edges, size = np.flatnonzero(chosen), len(self.mesh.points)
         start, end = self.vertices[edges].T
-        links = sparse.coo_array((np.ones(len(edges)), (start, end)), shape=(size, size))
-        pieces = connected_components(links, directed=False)[1][start]
-        return [edges[pieces == piece] for piece in np.unique(pieces)]
+        numbers = pieces(size, start, end)[start]
+        return [edges[numbers == number] for number in np.unique(numbers)]
 
     def on_axis(self) -> NDArray[np.bool_]:
         """Return whether each end of each edge has y = 0."""

@@ -20,6 +20,8 @@ from fem_meanres.mesh.reader import read_mesh
 
 DEMOS = Path(__file__).parents[1] / "demos"
 WALL, SLIP, AXIS, OUTFLOW = ({"type": name} for name in ("wall", "slip", "axis", "outflow"))
+PERIODIC = {"type": "periodic", "partner": "right"}
+SWIRLING = {"geometry": "axisymmetric", "swirl": True}
 UNCHECKED = {"analysis.errors": False, "analysis.stability": False}  # for tests of other things
 TINY_JET = UNCHECKED | {
     "mesh.size": 8,
@@ -94,6 +96,23 @@ def case_on(mesh, left, right, bottom, top, **flow):
         "boundaries": {"left": left, "right": right, "bottom": bottom, "top": top},
         "analysis": {"kinds": ["eigenvalues"]},
     }
+
+
+def channel(cells=(4, 4), length=2 * np.pi, walls=WALL, triangles=False, warp=None, **flow):
+    """Between y = ±1, driven to a unit speed on its centre line. `right` has no entry."""
+    mesh = rectangle(*cells, (0, length, -1, 1), triangles, warp=warp)
+    case = case_on(mesh, PERIODIC, None, walls, walls, **flow)
+    del case["boundaries"]["right"]
+    return case | {"force": {"value": [2 / case["flow"]["reynolds"], 0]}}
+
+
+def turning(speed):
+    return WALL | {"velocity": [0, 0, speed]}
+
+
+def disc(speed):
+    """A slice of a pipe that turns as a whole, whose perturbations are those of a disc."""
+    return case_on(rectangle(1, 16, (0, 0.1, 0, 1)), SLIP, SLIP, AXIS, turning(speed), **SWIRLING)
 
 
 @functools.cache

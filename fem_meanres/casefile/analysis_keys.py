@@ -144,6 +144,11 @@ class Analysis(Section):
         return not self.wave and self.parity == "even"
 
     @property
+    def varies_flow(self) -> bool:
+        """Whether some kind asks how the base flow itself would change."""
+        return any(kind.uses_equations for kind in self.entries)
+
+    @property
     def periodic_kinds(self) -> list[str]:
         return [name for name in self.kinds if KINDS[name].needs_period]
 

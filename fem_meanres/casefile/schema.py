@@ -202,6 +202,15 @@ class Case(Section):
         return bool(self.analysis.wave) or (is_asked and not self.flow.swirl)
 
     @property
+    def devices_out_of_plane(self) -> list[str]:
+        """The keys of the actuators and sensors that have a third velocity."""
+        shapes = {name: keys.velocity or keys.force or () for name, keys in self.actuators.items()}
+        return [
+            *(f"actuators.{name}" for name, shape in shapes.items() if len(shape) == 3),
+            *(f"sensors.{n}" for n, keys in self.sensors.items() if keys.quantity in SWIRL_FIELDS),
+        ]
+
+    @property
     def offer(self) -> Offer:
         has_phase = self.base_flow.method == "self-sustained" and self.analysis.keeps_symmetry
         return Offer(
@@ -232,17 +241,17 @@ class Case(Section):
 
     def _device_rules(self) -> list[tuple[bool, str]]:
         on_boundary, swirl = self.input.boundary is not None, self.flow.swirl
+        lacking = "" if swirl else next(iter(self.devices_out_of_plane), "")
         return [
-            *(
-                swirl_rule(f"actuators.{name}", actuator.velocity or actuator.force, swirl)
-                for name, actuator in self.actuators.items()
+            (
+                bool(lacking) and not self.perturbations_swirl,
+                f"{lacking} has a third velocity, which needs flow.swirl = true, or perturbations "
+                'that have one: set a wavenumber, or put "theta" or "spanwise" in the components',
             ),
-            *(
-                (
-                    sensor.quantity in SWIRL_FIELDS and not swirl,
-                    f'sensors.{name}: "{sensor.quantity}" needs flow.swirl = true',
-                )
-                for name, sensor in self.sensors.items()
+            (
+                bool(lacking) and self.analysis.varies_flow,
+                f'{lacking} has a third velocity, which the base flow lacks. "sensitivity" and '
+                '"phase" let the actuators change that flow, so run them without it',
             ),
             *(
                 (

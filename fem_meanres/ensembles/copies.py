@@ -99,5 +99,6 @@ class _Linear(Copies):
         if linear is None:
             return states[:, 1:]
         rates = rate_of(now.states, self.dt)
-        readings = inner(comm, linear.output, states) + inner(comm, linear.inertia, rates)
+        readings = inner(comm, linear.output.conj(), states)
+        readings += inner(comm, linear.inertia.conj(), rates)
         return np.vstack([states, readings + linear.feedthrough @ push(now.t)[1]])[:, 1:]

@@ -28,9 +28,10 @@ class Actuator:
         self.kind = "velocity" if keys.velocity else "force" if keys.force else "heat"
         self.boundaries = moving_boundaries(setting, f"{self.key}.boundary", keys.boundary or [])
         points = [boundary.points for boundary in self.boundaries] or [setting.mesh.points]
-        vector = keys.velocity or keys.force
-        texts = as_vector(vector, setting.case) if vector else [str(keys.heat)]
-        self.shape = Formulas(f"{self.key}.{self.kind}", texts, setting.case, np.vstack(points))
+        case, vector = setting.case, keys.velocity or keys.force
+        has_third = case.flow.swirl or case.perturbations_swirl
+        texts = as_vector(vector, has_third) if vector else [str(keys.heat)]
+        self.shape = Formulas(f"{self.key}.{self.kind}", texts, case, np.vstack(points))
         if self.kind == "heat" and not setting.compressible:
             raise InputError(
                 f"{self.key}: heat needs a density that can vary. Set flow.mach above 0."
@@ -41,7 +42,8 @@ class Actuator:
                     f"{self.key}: where density varies, it takes a temperature to turn a velocity "
                     f"into momentum. Give {boundary.key} a `temperature`, such as 1."
                 )
-        if self.boundaries and setting.closed:
+        moves_flow = case.analysis.keeps_symmetry or case.analysis.varies_flow
+        if self.boundaries and setting.closed and moves_flow:  # a wave's net flow is zero
             self._check_through_flow(setting)
 
     def _check_through_flow(self, setting: Setting) -> None:

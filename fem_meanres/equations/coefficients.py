@@ -26,7 +26,11 @@ MEAN_DRIVE = -np.inf  # in place of a time, it stands for the means of all that 
 
 
 class Shape(NamedTuple):
-    """What an actuator adds, for a unit input, to the values of some functions at some nodes."""
+    """What an actuator adds, for a unit input, to the values of some functions at some nodes.
+
+    `values` has one more column than there are functions if only the perturbations have a third
+    velocity.
+    """
 
     functions: list[fem.Function]
     nodes: NDArray | slice
@@ -55,10 +59,10 @@ class Coefficients:
         self.facets = {b.name: self.domain.facets(b.name) for b in setting.boundaries}
         self.nodes = {b.name: self.dofs_on(self.nodal, b) for b in setting.boundaries}
         self.corner_nodes = [self.dofs_at(self.nodal, c.vertex) for c in setting.corners]
-        self.velocity = self._functions(len(setting.components.velocities))
-        self.force = self._functions(len(setting.components.velocities))
+        self.velocity = self.functions(len(setting.components.velocities))
+        self.force = self.functions(len(setting.components.velocities))
         self.given = {  # the formulas under the types' own keys
-            (boundary.condition, key): self._functions(len(formulas))
+            (boundary.condition, key): self.functions(len(formulas))
             for boundary in setting.boundaries
             for key, formulas in boundary.formulas.items()
         }
@@ -106,7 +110,7 @@ class Coefficients:
     def function(space: fem.FunctionSpace) -> fem.Function:
         return fem.Function(space, dtype=np.float64)
 
-    def _functions(self, count: int) -> list[fem.Function]:
+    def functions(self, count: int) -> list[fem.Function]:
         return [self.function(self.nodal) for _ in range(count)]
 
     def dofs_on(self, space: fem.FunctionSpace, boundary: BoundaryValues) -> NDArray[np.int32]:
@@ -167,12 +171,17 @@ class Coefficients:
         for function, net in self._net_force:
             function.x.array[:] -= net
         for u, shape in zip(self.inputs, self.shapes, strict=True):
-            for function, values in zip(shape.functions, shape.values.T, strict=True):
+            for function, values in zip(shape.functions, shape.values.T, strict=False):
                 function.x.array[shape.nodes] += u * values
-        if self._outflow is not None:
-            momenta = (u.x.array / self.temperature.x.array for u in self.velocity)
-            outflow = sum(w @ m[: len(w)] for w, m in zip(self._outflow, momenta, strict=False))
-            self.expansion.value = self.mesh.comm.allreduce(outflow)
+        self.expansion.value = self.expansion_by(self.velocity)
+
+    def expansion_by(self, velocity: list[fem.Function]) -> float:
+        """Return the net outflow per unit volume that the boundaries give a closed domain."""
+        if self._outflow is None:
+            return 0.0
+        momenta = (u.x.array / self.temperature.x.array for u in velocity)
+        outflow = sum(w @ m[: len(w)] for w, m in zip(self._outflow, momenta, strict=False))
+        return float(self.mesh.comm.allreduce(outflow))
 
     def _prescribe(self, t: float) -> None:
         for function in (*self.force, self.heat):

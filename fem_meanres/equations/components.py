@@ -18,7 +18,6 @@ class Components:
     """Out of the plane: m, or β."""
     odd: bool = False
     """About every plane of symmetry."""
-    perturbation: bool = False
 
     @classmethod
     def of_flow(cls, compressible: bool, swirl: bool = False) -> Self:
@@ -28,7 +27,7 @@ class Components:
     def helical(self, wavenumber: float) -> Self:
         """Return the components of this flow's perturbations with three velocities."""
         velocities = (*IN_PLANE, SWIRL)
-        return replace(self, velocities=velocities, wavenumber=wavenumber, perturbation=True)
+        return replace(self, velocities=velocities, wavenumber=wavenumber)
 
     @property
     def keeps_symmetry(self) -> bool:

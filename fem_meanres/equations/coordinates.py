@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 
 type Expr = Any  # a UFL expression
 
@@ -67,6 +68,10 @@ class Coordinates:
         finally:
             for shift in self._shifts:
                 shift.value = 0
+
+    def as_in_state(self, amplitudes: NDArray) -> NDArray:
+        """Return vectors, one to a row, as a state holds them: the sine is −i times exp(imθ)."""
+        return amplitudes * np.array([1, 1, 1j]) if self.is_complex else amplitudes
 
     @staticmethod
     def vector(components: Expr) -> Expr:

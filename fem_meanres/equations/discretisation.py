@@ -84,6 +84,13 @@ class Discretisation:
     def sub(self, component: str) -> fem.FunctionSpace:
         return self.space.sub(self.components.index(component))
 
+    def with_momentum(self, nodal: NDArray) -> NDArray:
+        """Return the state, ghosts included, that has a momentum at each node and nothing else."""
+        state = np.zeros(len(self.state.x.array), nodal.dtype)
+        for name, values in zip(self.layout.velocities, nodal.T, strict=True):
+            state[self.sub(name).dofmap.list] = values[self.data.nodal.dofmap.list]
+        return state
+
     def forms(self) -> dict[str, Any]:
         """Return the arguments of a FormSystem."""
         equations, dx, r = self.equations, self.data.dx, self.coordinates.weight
@@ -148,9 +155,7 @@ class Discretisation:
         if "heat" in acting:
             integrand += equations.heating(data.heat, test)
         if data.setting.closed:
-            integrand += data.expansion * (
-                test.density if equations.compressible else test.pressure
-            )
+            integrand += equations.expansion(data.expansion, test)
         residual = integrand * r * data.dx
 
         terms = self._boundary_terms()

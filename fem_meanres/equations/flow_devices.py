@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.space import inner
+from fem_meanres.equations.components import SWIRL
 from fem_meanres.equations.sensors import Sensor
 from fem_meanres.errors import InputError
 from fem_meanres.systems.devices import Derivatives, Devices
@@ -25,6 +26,7 @@ _NUDGE = 1e-3  # of the flow's own scale; it matters only to a plugin's term tha
 class FlowDevices(Devices):
     def __init__(self, system: FlowForms) -> None:
         self._system, self._comm = system, system.space.comm
+        self._dtype = complex if system.discretisation.coordinates.is_complex else float
         self.actuators, self.sensors = list(system.case.actuators), list(system.case.sensors)
         self._sensors = [Sensor(name, system.discretisation) for name in self.sensors]
         self._loads = [j for j, sensor in enumerate(self._sensors) if sensor.motion is not None]
@@ -62,11 +64,20 @@ class FlowDevices(Devices):
             return self._system.residual(q, t)
 
     def readings(self, q: NDArray, rate: NDArray, t: float, u: NDArray) -> NDArray:
+        self._check_in_plane()
         with self.holding(u):
             self._system.load(q, t)
             y = np.array([s.functional.value() if s.functional else 0.0 for s in self._sensors])
         y[self._loads] += self._reactions(q, t, u)
         return y + inner(self._comm, self._inertia, rate)
+
+    def _check_in_plane(self) -> None:
+        names = self._system.case.devices_out_of_plane
+        if names and SWIRL not in self._system.discretisation.components:
+            raise InputError(
+                f"{names[0]} has a third velocity, which only this flow's perturbations have. "
+                "To march the flow itself, leave it out of the case."
+            )
 
     def _reactions(self, q: NDArray, t: float, u: NDArray) -> NDArray:
         if not self._loads:
@@ -76,26 +87,35 @@ class FlowDevices(Devices):
 
     @cached_property
     def _inertia(self) -> NDArray:
-        inertia = np.zeros((self._system.space.local_size, len(self.sensors)))
+        inertia = np.zeros((self._system.space.local_size, len(self.sensors)), self._dtype)
         if self._loads:
             times_mass = multiplier(self._comm, self._system.unconstrained_mass())
-            inertia[:, self._loads] = -times_mass(self._motions, True)
+            inertia[:, self._loads] = -times_mass(self._motions, True).conj()
         return inertia
 
     def derivatives(self, q: NDArray, t: float) -> Derivatives:
-        """The equations are linear in u, so differences in it are exact."""
-        input = np.zeros((len(q), len(self.actuators)))
-        feedthrough = np.zeros((len(self.sensors), len(self.actuators)))
-        for j, nudge in enumerate(self.nudges):
-            u = nudge * np.eye(len(self.actuators))[j]
-            input[:, j] = (self.residual(q, t, u) - self.residual(q, t, -u)) / (2 * nudge)
-            change = self._reactions(q, t, u) - self._reactions(q, t, -u)
-            feedthrough[self._loads, j] = change / (2 * nudge)
+        input = np.zeros((self._system.space.local_size, len(self.actuators)), self._dtype)
+        feedthrough = np.zeros((len(self.sensors), len(self.actuators)), self._dtype)
+        for j in range(len(self.actuators)):
+            input[:, j], feedthrough[self._loads, j] = self._by_input(q, t, j)
+        return Derivatives(input, self._by_state(q, t), self._inertia, feedthrough)
 
-        output = np.zeros((len(q), len(self.sensors)))
+    def _by_input(self, q: NDArray, t: float, j: int) -> tuple[NDArray, NDArray]:
+        """Return ∂r/∂uⱼ, and that of each load. Both are linear in u, so differences are exact."""
+        nudge = self.nudges[j]
+        u = nudge * np.eye(len(self.actuators))[j]
+        of_residual = self.residual(q, t, u) - self.residual(q, t, -u)
+        of_loads = self._reactions(q, t, u) - self._reactions(q, t, -u)
+        return of_residual / (2 * nudge), of_loads / (2 * nudge)
+
+    def _by_state(self, q: NDArray, t: float) -> NDArray:
+        """Return ∂y/∂q, with a column for each sensor."""
+        system = self._system
+        output = np.zeros((system.space.local_size, len(self.sensors)), complex)
         if self._loads:
-            output[:, self._loads] = self._system.times_jacobian(q, t, self._motions, True).real
-        self._system.load(q, t)
-        for column, sensor in zip(output.T, self._sensors, strict=True):
-            column += sensor.functional.gradient() if sensor.functional else 0
-        return Derivatives(input, output, self._inertia, feedthrough)
+            output[:, self._loads] = system.times_jacobian(q, t, self._motions, True).conj()
+        system.load(q, t)
+        for weight in system.phases(is_bilinear=False):
+            for column, sensor in zip(output.T, self._sensors, strict=True):
+                column += weight * sensor.functional.gradient() if sensor.functional else 0
+        return output if self._dtype is complex else output.real

@@ -10,6 +10,7 @@ from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.matrices import Rows, identity_rows, on_one_pattern, with_values
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.equations.flow_devices import FlowDevices
+from fem_meanres.equations.perturbation_devices import PerturbationDevices
 from fem_meanres.equations.totals import restoring_rows
 from fem_meanres.systems.forms import FormSystem
 
@@ -24,10 +25,8 @@ class FlowForms(FormSystem):
         self.discretisation, self.data = discretisation, discretisation.data
         self.setting, self.case = self.data.setting, discretisation.case
         super().__init__(**discretisation.forms())
-        self.forcing_fields, self.wraps = (
-            discretisation.forcing_fields(),
-            bool(self.setting.mesh.ties),
-        )
+        self.forcing_fields = discretisation.forcing_fields()
+        self.wraps = bool(self.setting.mesh.ties)
         self._restoring = restoring_rows(discretisation, self.space, self.fixed)
 
     def reload(self) -> None:
@@ -39,9 +38,8 @@ class FlowForms(FormSystem):
     def residual(self, q: NDArray, t: float) -> NDArray:
         if self._restoring is None:
             return super().residual(q, t)
-        return super().residual(q, t) + self._restoring @ np.concatenate(
-            self.space.comm.allgather(q)
-        )
+        whole = np.concatenate(self.space.comm.allgather(q))
+        return super().residual(q, t) + self._restoring @ whole
 
     def jacobian(self, q: NDArray, t: float) -> Rows:
         if self._restoring is None:
@@ -57,11 +55,9 @@ class FlowForms(FormSystem):
 
     @cached_property
     def devices(self) -> FlowDevices | None:
-        """Perturbations with a state of their own have none."""
-        has_some = self.case.actuators or self.case.sensors
-        return (
-            FlowDevices(self) if has_some and not self.discretisation.layout.perturbation else None
-        )
+        if not (self.case.actuators or self.case.sensors):
+            return None
+        return FlowDevices(self) if self.flow is None else PerturbationDevices(self)
 
     def _forced(self, input_weight: Rows) -> tuple[NDArray[np.bool_], Rows]:
         driven, pushes = super()._forced(input_weight)

@@ -53,9 +53,7 @@ class FlowSystem(FlowForms):
         self.data.update(t)
         values = self.discretisation.boundary_values.x.array
         for boundary in self.setting.boundaries:
-            if (
-                boundary.type.fixes_velocity
-            ):  # as a momentum, with the density 1/T of ambient pressure
+            if boundary.type.fixes_velocity:  # as a momentum, at the ambient pressure's density 1/T
                 nodes = self.data.nodes[boundary.name]
                 T = self.data.temperature.x.array[nodes]
                 for dofs, velocity in zip(self._momentum, self.data.velocity, strict=True):

@@ -125,6 +125,10 @@ class NavierStokes:
         """Q w, where Q is the rate at which the heat alone would raise ρT at constant pressure."""
         return Q * test.pressure
 
+    def expansion(self, e: Expr, test: Unknowns) -> Expr:
+        """e φ, where e is the mass that is added to a unit of volume."""
+        return e * (test.density if self.compressible else test.pressure)
+
     def sponge_relaxation(self, rate: Expr, departure: Unknowns, test: Unknowns) -> Expr:
         """Add −rate (q − q_ref) to ∂q/∂t, where `departure` is q − q_ref."""
         return -rate * self.mass(departure, test)

@@ -23,9 +23,7 @@ if TYPE_CHECKING:
 _SAMPLES = 499  # of a period: a prime, and well over twice the most harmonics of a base flow
 _MOST_POINTS = 1000  # at which a formula is followed through the whole period
 _GLIMPSE = 31  # every so many samples, which are 17 in all, show where a formula acts
-_ACTIVE = (
-    1e-3  # of the largest change in time: where it is less, a formula adds no energy to speak of
-)
+_ACTIVE = 1e-3  # of the largest change in time: where it is less, a formula adds next to nothing
 _REPEATS = 1e-6  # of a formula's size: a frequency typed to eight digits passes for `omega`
 _UNHEATED = 1e-12  # a temperature this near to 1 differs by a formula's round-off
 _FLAT = 1e-9  # of a boundary's length: less is the rounding of a mesh file's coordinates
@@ -53,9 +51,9 @@ def drive_times(case: Case) -> NDArray:
     return 2 * np.pi / (case.inflow.omega or 1) * phases
 
 
-def as_vector(texts: list[str], case: Case) -> list[str]:
-    """Return a formula for each of the flow's velocities, with 0 for those that are left out."""
-    return [*texts, "0", "0", "0"][: len(IN_PLANE) + case.flow.swirl]
+def as_vector(texts: list[str], has_third: bool) -> list[str]:
+    """Return a formula for each velocity, with 0 for those that are left out."""
+    return [*texts, "0", "0", "0"][: len(IN_PLANE) + has_third]
 
 
 class Formulas:
@@ -137,7 +135,7 @@ class BoundaryValues:
         self.fixes_temperature = bool(self.keys.temperature or temperature)
 
         velocity = self.keys.velocity if isinstance(self.keys.velocity, list) else []
-        self._velocity = self._read("velocity", as_vector(velocity, case))
+        self._velocity = self._read("velocity", as_vector(velocity, case.flow.swirl))
         self._temperature = self._read(
             "temperature", self.keys.temperature or str(temperature or 1)
         )

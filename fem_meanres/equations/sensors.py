@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.casefile.device_keys import FIELDS, LOADS, SWIRL_FIELDS, THERMAL_FIELDS
 from fem_meanres.casefile.device_keys import Sensor as SensorKeys
+from fem_meanres.equations.components import SWIRL
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.equations.prescribed import BoundaryValues, about
 from fem_meanres.errors import InputError
@@ -43,7 +44,7 @@ class Sensor:
         u, m = flow.u, flow.q.momentum
         values = u[0], u[1], m[0], m[1], flow.q.pressure, u[1].dx(0) - u[0].dx(1)
         fields = dict(zip(FIELDS, values, strict=True))
-        if self._forms.case.flow.swirl:
+        if SWIRL in self._forms.components:
             fields |= dict(zip(SWIRL_FIELDS, (u[2], m[2]), strict=True))
         if flow.compressible:
             fields |= dict(zip(THERMAL_FIELDS, (flow.rho, flow.T), strict=True))
@@ -100,8 +101,10 @@ class Sensor:
         It lacks the force on a boundary that holds them weakly, or not at all.
         """
         forms, data = self._forms, self._data
-        motion = self._rigid_motion(own)
-        self.motion = motion.x.array[: forms.space.dofmap.index_map.size_local].copy()
+        nodal, motion = self._rigid_motion(own), data.function(forms.space)
+        motion.x.array[:] = forms.with_momentum(nodal)
+        owned = forms.space.dofmap.index_map.size_local
+        self.motion = forms.with_momentum(forms.coordinates.as_in_state(nodal))[:owned]
         outline = data.setting.outline
         touched = np.isin(outline.vertices, outline.vertices[outline.edges_of(own)]).any(axis=1)
         neighbours = [outline.boundaries[owner] for owner in np.unique(outline.owners[touched])]
@@ -117,18 +120,16 @@ class Sensor:
         measures = data.ds_on(*([boundary] for boundary, _ in terms))
         return sum(term * self._r * ds for (_, term), ds in zip(terms, measures, strict=True))
 
-    def _rigid_motion(self, own: list[BoundaryValues]) -> fem.Function:
-        """It falls linearly to zero across the next cells, so that every degree has the same."""
+    def _rigid_motion(self, own: list[BoundaryValues]) -> NDArray:
+        """Return it at the nodes. It falls linearly across the next cells, alike in any degree."""
         forms, data = self._forms, self._data
         x, y = (data.points - (self._keys.centre or 0)).T
         around = 2 * np.pi if forms.case.axisymmetric else 1
         velocity: dict[str, tuple] = {"force_x": (around, 0), "force_y": (0, 1), "moment": (-y, x)}
         if forms.case.axisymmetric:  # the moment is about the axis
             velocity["moment"] = 0, 0, around * data.points[:, 1]
-        nearness, motion = data.nearness(own), data.function(forms.space)
-        for component, values in zip(
-            forms.layout.velocities, velocity[self._keys.quantity], strict=False
-        ):
-            nodal = nearness * values
-            motion.x.array[forms.sub(component).dofmap.list] = nodal[data.nodal.dofmap.list]
+        nearness = data.nearness(own)
+        motion = np.zeros((len(nearness), len(forms.layout.velocities)))
+        for column, values in zip(motion.T, velocity[self._keys.quantity], strict=False):
+            column[:] = nearness * values
         return motion

@@ -91,9 +91,8 @@ class Setting:
         self.outline = Outline(self.mesh, self.boundaries)
         self.force = None
         if case.force.value is not None:
-            self.force = Formulas(
-                "force.value", as_vector(case.force.value, case), case, self.mesh.points
-            )
+            texts = as_vector(case.force.value, case.flow.swirl)
+            self.force = Formulas("force.value", texts, case, self.mesh.points)
 
         flow = case.flow
         heated = flow.temperature_ratio != 1 or any(b.heated for b in self.boundaries)
@@ -201,10 +200,9 @@ class Setting:
         is_cooled = any(boundary.fixes_temperature for boundary in self.boundaries)
         if self.closed and self.compressible and not (case.flow.mach > 0 and is_cooled):
             raise InputError(
-                'boundaries: a flow of variable density needs an "outflow" or "far-field" '
-                "boundary to fix its pressure. In a closed domain its mass does that, given "
-                "flow.mach above 0 and a wall with a `temperature`. Or set flow.mach = 0, with no "
-                "heating."
+                'boundaries: a flow of variable density needs an "outflow" or another opening to '
+                "fix its pressure. In a closed domain its mass does that, given flow.mach above 0 "
+                "and a wall with a `temperature`. Or set flow.mach = 0, with no heating."
             )
         if case.analysis.norm == "chu" and self.compressible and case.flow.mach == 0:
             raise InputError("analysis.norm: Chu's energy of a heated flow needs flow.mach > 0.")

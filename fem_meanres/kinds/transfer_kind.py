@@ -56,18 +56,8 @@ class Transfer(Kind):
         return [(analysis.remove_phase_mode, message)]
 
     def rules_for(self, analysis: Analysis, offer: Offer) -> list[Rule]:
-        return [
-            (
-                not offer.devices,
-                'analysis.kinds: "transfer" needs both [actuators] and [sensors]',
-            ),
-            (
-                offer.swirl,
-                'analysis.kinds: the actuators and sensors of "transfer" are axisymmetric, or '
-                "uniform along the span. Set analysis.wavenumber = 0 or analysis.spanwise = 0, and "
-                "leave a velocity that the base flow lacks out of the components",
-            ),
-        ]
+        message = 'analysis.kinds: "transfer" needs both [actuators] and [sensors]'
+        return [(not offer.devices, message)]
 
     def also_depends(self, analysis: Analysis) -> object:
         return analysis.needs_states

@@ -76,11 +76,11 @@ def _series(
 ) -> LinearDevices:
     def harmonics(part: str) -> Harmonics:
         values = np.array([getattr(sample, part) for sample in samples])
-        series = np.fft.rfft(values, axis=0, norm="forward")[: order + 1]
+        series = np.fft.fft(values, axis=0, norm="forward")
+        series[0] = values.mean(axis=0)  # which stays real if they are
         sizes = np.max(comm.allgather(abs(series).max(axis=1, initial=0)), axis=0)
         counts = (sizes > _ROUND_OFF * sizes.max(axis=0)).any(axis=1)
-        kept = {n: series[n].copy() for n in range(len(series)) if counts[n] or n == 0}
-        return {-n: block.conj() for n, block in kept.items()} | kept
+        return {n: series[n].copy() for n in range(-order, order + 1) if counts[n] or n == 0}
 
     return LinearDevices(
         devices.actuators,

@@ -20,6 +20,7 @@ from fem_meanres.estimates.mesh_gauge import MeshGauge
 from fem_meanres.kinds import Kind
 from fem_meanres.linear.linearisation import Linearisation
 from fem_meanres.parallel import group_of, on_root
+from fem_meanres.registry import BOUNDARY_TYPES
 from fem_meanres.results.paths import without_folders
 from fem_meanres.results.records import Record, Store, digest
 from fem_meanres.results.results import Results
@@ -41,7 +42,7 @@ _NO_BOUNDARIES = """Only the built-in jet mesh brings its own boundaries, sponge
 For any other, name its groups, as in:
   [boundaries]
   inlet = { type = "inlet", velocity = "jet" }  # or two formulas, such as [1, 0]
-  outflow = { type = "outflow" }                # also "axis", "far-field", "wall" and "slip"
+  outflow = { type = "outflow" }
 and if you want them, set sponge.region, input.region and output.region."""
 
 
@@ -53,7 +54,8 @@ def admitted(comm: MPI.Comm, case: Case) -> Setting:
     except InputError as error:
         if case.boundaries or not str(error).startswith("boundaries:"):
             raise
-        raise InputError(f"{error}\n{_NO_BOUNDARIES}") from None
+        types = ", ".join(f'"{name}"' for name in BOUNDARY_TYPES.names())
+        raise InputError(f"{error}\n{_NO_BOUNDARIES}\nThe types are {types}.") from None
     try:
         ranks_per_frequency(comm, setting, 1)
     except InputError:

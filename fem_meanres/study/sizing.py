@@ -84,7 +84,7 @@ def analysis_memory(setting: Setting) -> float:
     columns = max([analysis.modes, *(kind.columns(analysis) for kind in analysis.entries)])
     total = _factors(size, single=False) + _LINEARISATION * size.nonzeros
     total += columns * _COLUMN * size.unknowns
-    if any(kind.uses_equations for kind in analysis.entries):
+    if analysis.varies_flow:
         total += _adjoint_memory(setting, setting.case.base_flow.harmonics)
     if setting.case.statistical and any(kind.can_average for kind in analysis.entries):
         shapes = analysis.dimension * bool(analysis.gain_kinds) + len(setting.case.actuators)

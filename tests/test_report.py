@@ -18,7 +18,7 @@ from mpi4py import MPI
 from PIL import Image
 
 import fem_meanres
-from fem_meanres.report import framing, pictures, plots, rendering
+from fem_meanres.report import framing, panels, pictures, plots, rendering
 from fem_meanres.report.overview import _onsets, write_report
 from fem_meanres.report.publish import publish
 from fem_meanres.report.stacking import stacked
@@ -50,9 +50,14 @@ def graphics():
     skip_without_graphics()
 
 
+def draw_field(ax, grid, values, window=(0, 20, 0, 4), limits=None):
+    with rendering.plotter_for(grid) as plotter:
+        panels.draw_instants(plotter, ax, grid, values[None], window, limits, ("x", "y"))
+
+
 def skip_without_graphics():
     try:
-        pictures.draw_field(Figure().add_subplot(), *strip_with(lambda x, y: x))
+        draw_field(Figure().add_subplot(), *strip_with(lambda x, y: x))
     except pictures.NoGraphics as error:
         pytest.skip(str(error))
 
@@ -223,7 +228,7 @@ def test_picture_lines_up_with_its_axes_inside_curved_cells(graphics):
         return (x - 7) * (x - 13) + 10 * (y - 2)
 
     ax = Figure((8, 3), dpi=100).add_subplot()
-    pictures.draw_field(ax, *strip_with(field, count=1), (4, 16, 0.5, 3.5), limits=(-30, 30))
+    draw_field(ax, *strip_with(field, count=1), (4, 16, 0.5, 3.5), limits=(-30, 30))
     canvas = FigureCanvasAgg(ax.figure)
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[::-1, :, :3] / 255
@@ -240,13 +245,13 @@ def test_window_finds_a_small_field_and_a_bad_one_is_refused(graphics):
     assert 9 < x0 < 11.5 and 12.5 < x1 < 15 and y0 < 0.6 and 1.4 < y1 < 2.5
     assert pictures.window_of(grid, [0 * values]) == (0, 20, 0, 4)
     with pytest.raises(fem_meanres.InputError, match="none of the mesh"):
-        pictures.draw_field(Figure().add_subplot(), grid, values, (30, 40, 0, 1))
+        draw_field(Figure().add_subplot(), grid, values, (30, 40, 0, 1))
 
 
 def test_narrow_peak_does_not_wash_out_the_colours(graphics):
     ax = Figure().add_subplot()
     grid, values = strip_with(lambda x, y: np.sin(x) + 50 * (x + y == 0))
-    pictures.draw_field(ax, grid, values, (0, 20, 0, 4))
+    draw_field(ax, grid, values, (0, 20, 0, 4))
     low, high = ax.child_axes[0].get_ylim()
     assert 1 <= high == -low < 3
 

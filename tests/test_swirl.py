@@ -3,17 +3,24 @@
 import numpy as np
 import pytest
 import pyvista
-from rectangles import AXIS, SLIP, UNCHECKED, WALL, case_on, component, rectangle, steady
+from rectangles import (
+    AXIS,
+    PERIODIC,
+    SLIP,
+    SWIRLING,
+    UNCHECKED,
+    WALL,
+    case_on,
+    component,
+    disc,
+    rectangle,
+    steady,
+    turning,
+)
 from scipy.special import jn_zeros, jv
 
 import fem_meanres as fm
-
-PERIODIC = {"type": "periodic", "partner": "right"}
-SWIRLING = {"geometry": "axisymmetric", "swirl": True}
-
-
-def turning(speed):
-    return WALL | {"velocity": [0, 0, speed]}
+from fem_meanres.report.pictures import base_field
 
 
 def couette(reynolds):
@@ -40,9 +47,11 @@ def test_couette_flow_its_torque_and_the_onset_of_taylor_vortices():
     assert below < 0 < above
 
 
-def disc(speed):
-    """A slice of a pipe that turns as a whole, whose perturbations are those of a disc."""
-    return case_on(rectangle(1, 16, (0, 0.1, 0, 1)), SLIP, SLIP, AXIS, turning(speed), **SWIRLING)
+def test_a_flow_that_only_swirls_is_shown_by_its_swirl(tmp_path):
+    results = fm.run(couette(60), tmp_path, {"analysis.kinds": []}, report=False)
+    assert base_field(results, ["momentum", "velocity", "vorticity"]) == "velocity"
+    results = fm.run(couette(60), tmp_path, {"force.value": [1e-3, 0]}, report=False)
+    assert base_field(results, ["momentum", "velocity", "vorticity"]) == "vorticity"
 
 
 @pytest.mark.parametrize("m", [1, -1, -2])

@@ -13,7 +13,13 @@ from fem_meanres.errors import InputError
 from fem_meanres.report.cycles import Cycle, Series, base_flow_cycle, instants, mode_cycle
 from fem_meanres.report.framing import Window, window_of
 from fem_meanres.report.panels import Panel, components_of, draw_instants, laid_out
-from fem_meanres.report.pictures import axis_names, first_component, label_of, usual_field
+from fem_meanres.report.pictures import (
+    axis_names,
+    base_field,
+    first_component,
+    label_of,
+    usual_field,
+)
 from fem_meanres.report.plots import STYLE
 from fem_meanres.report.rendering import plotter_for
 from fem_meanres.results.atomic import replacing
@@ -74,7 +80,9 @@ def _chosen(
         raise InputError(f"There is no field {field!r} here. Choose from {', '.join(choices)}.")
     chosen = {}
     for role, fields in cycle.parts.items():
-        name = field if field in fields else usual_field(list(fields), role == "base flow")
+        names = list(fields)
+        usual = base_field(results, names) if role == "base flow" else usual_field(names)
+        name = field if field in fields else usual
         terms = list(fields[name].values())
         count, column = components_of(terms[0]).shape[1], first_component(terms)
         if component is not None and field in (None, name):

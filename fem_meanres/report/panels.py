@@ -17,7 +17,6 @@ from fem_meanres.report.framing import (
     dimension_of,
     limits_of,
     seen_in,
-    window_of,
 )
 from fem_meanres.report.rendering import plotter_for, render, surface_of
 
@@ -65,38 +64,6 @@ def laid_out(
         corner = left + column * (left + width + right), size[1] - tops[row + 1] + below
         figure.add_axes(tuple(np.array([*corner, width, heights[row]]) / (*size, *size)))
     return figure
-
-
-def draw_field(
-    ax: Axes,
-    grid: pyvista.UnstructuredGrid,
-    field: str | NDArray,
-    window: Window | None = None,
-    *,
-    component: int = 0,
-    limits: tuple[float, float] | None = None,
-    names: tuple[str, str] = ("x", "y"),
-) -> None:
-    """Draw a field to scale, with a colour bar. A 1-D field is a line; a 3-D one is sliced.
-
-    Args:
-        ax: Where to draw.
-        grid: From `Results.base_flow` or `Results.mode`.
-        field: The name of one of the grid's arrays, or values at its nodes.
-        window: (x0, x1, y0, y1). By default, where the field lives.
-        component: Which of a vector's components.
-        limits: Those of the colours. By default they saturate narrow peaks, as at a wall.
-        names: Those of the coordinates.
-
-    Raises:
-        NoGraphics: If the machine has no OpenGL that works.
-    """
-    values = components_of(np.asarray(grid[field] if isinstance(field, str) else field))
-    values = values[:, component].real
-    with plotter_for(grid) as plotter:
-        draw_instants(
-            plotter, ax, grid, values[None], window or window_of(grid, [values]), limits, names
-        )
 
 
 def components_of(values: NDArray) -> NDArray:

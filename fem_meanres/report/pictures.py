@@ -1,7 +1,4 @@
-"""The figures of a run's fields: its base flow and its modes.
-
-The functions that take results return a whole figure. `draw_field` fills one Axes of your own.
-"""
+"""The figures of a run's fields: its base flow and its modes."""
 
 from collections.abc import Sequence
 
@@ -11,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from fem_meanres.report.framing import Window, dimension_of, window_of
-from fem_meanres.report.panels import Panel, components_of, compose, draw_field
+from fem_meanres.report.panels import Panel, components_of, compose
 from fem_meanres.report.plots import literal, name_of
 from fem_meanres.report.rendering import NoGraphics
 from fem_meanres.results.records import arrays_under
@@ -23,21 +20,24 @@ __all__ = [
     "axis_names",
     "base_flow",
     "compose",
-    "draw_field",
     "modes",
     "projected_forcings",
     "stability_modes",
     "window_of",
 ]
 
+_VANISHING = 1e-6  # of a field's largest value: less is round-off
 _JET_PHASE_POINT = (0.1, 0.5, 0.0)  # where the paper's modes have zero phase
 
 
 def base_flow(results: Results, window: Window | None = None) -> Figure:
-    """Draw the vorticity, or else the first field: a snapshot, the mean and the harmonics."""
+    """Draw the vorticity, or else the first field: a snapshot, the mean and the harmonics.
+
+    Any swirl, and the fluctuation of a statistical flow, come after them.
+    """
     grid, fields = results.base_flow(), arrays_under(results.arrays("base-flow"), "field")
     names = [key.removeprefix("mean_") for key in fields if key.startswith("mean_")]
-    name = usual_field(names, of_base_flow=True)
+    name = base_field(results, names)
     titles = {"snapshot": "snapshot", "mean": "mean" if f"snapshot_{name}" in fields else "steady"}
     titles |= {f"harmonic{n}": f"harmonic $n = {n}$, real part" for n in (1, 2, 3)}
     parts = {t: fields[f"{key}_{name}"] for key, t in titles.items() if f"{key}_{name}" in fields}
@@ -47,10 +47,13 @@ def base_flow(results: Results, window: Window | None = None) -> Figure:
         mean, first = parts[titles["mean"]], parts.get(titles["harmonic1"], np.zeros(1))
         if "variance_momentum" in fields:
             first = np.sqrt(abs(fields["variance_momentum"]).sum(axis=1))
-        unsteady = abs(first).max() > 1e-6 * abs(mean).max()
+        unsteady = abs(first).max() > _VANISHING * abs(mean).max()
         window = window_of(grid, [first], 0.98) if unsteady else window_of(grid, [mean], 0.9)
     label = label_of(results, name, component, fields[f"mean_{name}"].ndim > 1)
     panels = [Panel(f"{label}: {title}", values.real, window) for title, values in parts.items()]
+    if results.summary["case"].get("flow", {}).get("swirl") and name == "vorticity":
+        swirl = label_of(results, "velocity", 2, vector=True)
+        panels.append(Panel(f"{swirl}: {titles['mean']}", fields["mean_velocity"][:, 2], window))
     if "variance_momentum" in fields:
         spread = np.sqrt(np.maximum(fields["variance_momentum"].sum(axis=1), 0))
         panels.append(Panel("momentum: root-mean-square fluctuation", spread, window))
@@ -116,16 +119,27 @@ def _shown(records: list[dict[str, NDArray]], prefix: str) -> tuple[str, list[ND
     return name, [arrays[f"{prefix}/{name}"] for arrays in records]
 
 
-def usual_field(names: list[str], of_base_flow: bool = False) -> str:
-    """Return a base flow's vorticity or a mode's velocity, or else the first field."""
-    usual = "vorticity" if of_base_flow else "velocity"
-    return usual if usual in names else names[0]
+def usual_field(names: list[str]) -> str:
+    """Return the velocity, or else the first field."""
+    return "velocity" if "velocity" in names else names[0]
+
+
+def base_field(results: Results, names: list[str]) -> str:
+    """Return the vorticity, unless that is round-off, as in a flow that only swirls."""
+    if "vorticity" not in names:
+        return names[0]
+    grid = results.base_flow()
+    vorticity, speed = (
+        max((abs(grid[key]).max() for key in grid.point_data if name in key), default=0)
+        for name in ("vorticity", "velocity")
+    )
+    return "vorticity" if vorticity * grid.length >= _VANISHING * speed else usual_field(names)
 
 
 def first_component(fields: list[NDArray]) -> int:
     """Return the first component that does not vanish."""
     largest = np.max([abs(components_of(values)).max(axis=0) for values in fields], axis=0)
-    return int(np.argmax(largest > 1e-6 * largest.max()))
+    return int(np.argmax(largest > _VANISHING * largest.max()))
 
 
 def label_of(results: Results, name: str, component: int, vector: bool) -> str:

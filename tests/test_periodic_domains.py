@@ -2,26 +2,18 @@
 
 import numpy as np
 import pytest
-from rectangles import SLIP, UNCHECKED, WALL, case_on, component, rectangle, setting_of
+from rectangles import SLIP, UNCHECKED, WALL, channel, component, setting_of
 
 import fem_meanres as fm
 from fem_meanres.casefile.writing import toml_text
 from fem_meanres.mesh.seams import seams_of
 from fem_meanres.mesh.splitting import split
 
-LEFT, RIGHT = ({"type": "periodic", "partner": name} for name in ("right", "left"))
+RIGHT = {"type": "periodic", "partner": "left"}
 
 
 def crowded(points):
     return points.real + 1j * np.sin(np.pi / 2 * points.imag)
-
-
-def channel(cells=(4, 4), length=2 * np.pi, walls=WALL, triangles=False, warp=None, **flow):
-    """Between y = ±1, driven to a unit speed on its centre line. `right` has no entry."""
-    mesh = rectangle(*cells, (0, length, -1, 1), triangles, warp=warp)
-    case = case_on(mesh, LEFT, None, walls, walls, **flow)
-    del case["boundaries"]["right"]
-    return case | {"force": {"value": [2 / case["flow"]["reynolds"], 0]}}
 
 
 def least_stable(case, settings, shift):
@@ -130,6 +122,10 @@ def test_refinement_keeps_the_two_sides_alike(triangles):
     assert seams_of(mesh)[0].edges.shape[1] >= 7
 
 
+def slanted(points):
+    return points + 2j + 0.1j * points.real
+
+
 def skewed(points):
     return points + 0.01j * points.real * (1 - points.imag**2)
 
@@ -138,6 +134,7 @@ def skewed(points):
     ("case", "settings", "message"),
     [
         (channel(warp=skewed), {}, r'node of "right" \(2\) at \(6.28319, 0.0628319\) has no twin'),
+        (channel(warp=slanted), {"flow.geometry": "axisymmetric"}, "only along the axis"),
         (channel((2, 4)), {}, "at least three cells"),
         (channel(), {"boundaries.right.type": "outflow"}, "remove its own entry"),
         (channel(), {"boundaries.left.partner": "left"}, "its own partner"),
@@ -145,6 +142,7 @@ def skewed(points):
         (channel(), {"boundaries.left.partner": "rihgt"}, 'no boundary "rihgt"'),
         (channel(mach=0.3), {}, "a wall with a `temperature`"),
         (channel(), {"analysis.spanwise": [1, 2], "sweep": {"key": "a", "values": 1}}, "no .sweep"),
+        (channel(), {"analysis.spanwise": [1, [2, 3]]}, "no lists in it"),
         (channel(), {"analysis.wavenumber": 1}, "A planar flow has analysis.spanwise"),
         (channel(), {"analysis.parity": "odd"}, 'type "symmetry"'),
         (channel(), {"flow.swirl": True}, "flow.swirl needs"),

@@ -18,7 +18,7 @@ from rectangles import (
 )
 
 import fem_meanres as fm
-from fem_meanres.casefile.loading import built_in_names
+from fem_meanres.built_in import built_in_names
 
 PULSED = {"inflow.omega": 3}
 

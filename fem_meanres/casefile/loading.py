@@ -11,7 +11,6 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from fem_meanres.built_in import MESHES, built_in_text, suggestion
-from fem_meanres.built_in import built_in_names as built_in_names
 from fem_meanres.casefile.analysis_keys import Analysis, analysis_model
 from fem_meanres.casefile.schema import CASE_VERSION, Case
 from fem_meanres.casefile.values import WAVE_KEYS, as_word
@@ -74,8 +73,11 @@ def _with_wavenumbers_swept(table: dict[str, Any]) -> dict[str, Any]:
             continue
         if not values or table.get("sweep") is not None:
             raise InputError(
-                f"analysis.{key}: a list is a sweep, so it needs a value or more, and no [sweep]."
+                f"analysis.{key}: a list is a sweep, so it needs a value or more, and no [sweep] "
+                "or other list of wavenumbers."
             )
+        if any(isinstance(value, list | tuple) for value in values):
+            raise InputError(f"analysis.{key}: give one list of numbers, with no lists in it.")
         analysis[key] = values[0]
         if len(values) > 1:
             table["sweep"] = {"key": f"analysis.{key}", "values": list(values)}

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fem_meanres.equations.setting import Setting
     from fem_meanres.mesh.data import MeshData
 
+_ASKEW = 1e-6  # radians; less is the rounding of a mesh file's coordinates
 _JUMP = 1e-3  # of a formula's size: less is the tail of something that acts elsewhere
 
 
@@ -45,13 +46,19 @@ class Periodic(BoundaryType):
         return tied(mesh, own, partner)
 
     def check_flow(self, boundary: BoundaryValues, setting: Setting) -> None:
-        """Warn of what is prescribed differently on the two sides."""
+        """Refuse a shift that is no symmetry. Warn of what differs between the two sides."""
         from fem_meanres.mesh.seams import seams_of
 
         mesh, outline = setting.mesh, setting.outline
         for tie, seam in zip(mesh.ties, seams_of(mesh), strict=True):
             if tie[0] != mesh.boundary(boundary.name).number:
                 continue
+            along, across = abs(seam.shift)
+            if setting.case.axisymmetric and across > _ASKEW * along:
+                raise InputError(
+                    f"{boundary.key}: its partner lies {across:.3g} away in r, and an axisymmetric "
+                    'flow can repeat only along the axis. Or set flow.geometry = "planar".'
+                )
             if (force := setting.force) is not None:
                 size, twins = float(abs(force.over_a_period()).max()), mesh.points[seam.nodes]
                 _compare(boundary, force.key, force, force.times, twins, size)

@@ -287,7 +287,7 @@ def test_a_gas_under_pressure_is_not_taken_for_other_units(tmp_path, kept, close
     assert p == pytest.approx(above + 0.1 * (1 - x), abs=1e-10)
     if kept != "U p":
         with pytest.raises(InputError, match="not in the case's units"):
-            read(tmp_path, sides, mach=0.15)
+            read(tmp_path, sides, mach=0.21 if closed else 0.1)
 
 
 def test_what_an_incompressible_case_leaves_out_is_named(tmp_path):

@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from rectangles import UNCHECKED, WALL, channel, disc, setting_of
+from rectangles import (
+    OUTFLOW,
+    UNCHECKED,
+    WALL,
+    case_on,
+    channel,
+    disc,
+    inlet,
+    rectangle,
+    setting_of,
+)
 from scipy.special import jv
 
 import fem_meanres as fm
@@ -63,6 +73,7 @@ def test_a_pipe_that_turns_unevenly_spreads_the_answers_of_one_at_rest():
     settings["sensors"] = {
         "u": at(0.05, 0.5, "velocity_r"),
         "swirl": at(0.05, 0.5, "velocity_theta"),
+        "torque": {"boundary": "top", "quantity": "moment"},
     }
     still = disc(0) | {"flow": disc(0)["flow"] | {"swirl": False}}
     still["boundaries"]["top"] = WALL
@@ -77,7 +88,7 @@ def test_a_pipe_that_turns_unevenly_spreads_the_answers_of_one_at_rest():
     settings |= {"analysis.wavenumber": m, "base_flow.harmonics": 2}
     lin = fm.solve(disc("1 + 2*cos(omega*t)"), settings).linearise(5)
     turning = fm.transfer_function(fm.MeanResolvent(lin, OMEGA, 5))
-    assert turning == pytest.approx(sine[:, None] * standing / sine, rel=2e-3)
+    assert turning == pytest.approx(sine[[0, 1, 1], None] * standing / sine, rel=2e-3)
 
 
 def test_the_torque_of_a_helical_wave_is_that_of_its_stress(tmp_path):
@@ -96,7 +107,7 @@ def test_the_torque_of_a_helical_wave_is_that_of_its_stress(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({}, "actuators.side has a third velocity, which needs flow.swirl"),
+        ({}, "actuators.side needs a third velocity. Set flow.swirl"),
         ({"analysis.spanwise": 1, "analysis.kinds": ["sensitivity"]}, "the base flow lacks"),
     ],
 )
@@ -105,8 +116,24 @@ def test_a_third_velocity_that_nothing_could_feel_is_refused(settings, message):
         setting_of(channel(), settings | {"actuators.side": {"force": [0, 0, 1]}})
 
 
-def test_a_simulation_names_the_third_velocity_that_it_would_leave_out():
-    settings = AT_REST | {"analysis.spanwise": 1, "actuators.side": {"force": [0, 0, 1]}}
+@pytest.mark.parametrize(
+    ("actuator", "message"),
+    [
+        ({"force": [0, 0, 1]}, "needs a third velocity"),
+        ({"boundary": "top", "velocity": [0, -1]}, "net flow into"),
+    ],
+)
+def test_a_simulation_refuses_what_suits_only_a_wave(actuator, message):
+    settings = AT_REST | {"analysis.spanwise": 1, "actuators.side": actuator}
     solution = fm.solve(channel(), settings | {"sensors.u": at(1, 0, "velocity_x")})
-    with pytest.raises(fm.InputError, match=r"actuators\.side has a third velocity"):
+    with pytest.raises(fm.InputError, match=message):
         fm.simulate(solution.system, solution.flow.mean, 0.1, 2, lambda t, y: [1])
+
+
+@pytest.mark.parametrize(("parity", "read"), [("even", [1, 0]), ("odd", [0, 1])])
+def test_an_actuator_leaves_alone_what_a_plane_of_symmetry_holds(parity, read):
+    case = case_on(rectangle(4, 4), inlet("1 - y^2", 0), OUTFLOW, {"type": "symmetry"}, WALL)
+    settings = AT_REST | {"analysis.parity": parity}
+    settings["actuators.gust"] = {"boundary": "left", "velocity": ["1 - y^2", "1 - y^2"]}
+    settings["sensors"] = {name: at(0, 0, f"velocity_{name}") for name in "xy"}
+    assert steady_transfers(case, settings)[:, 0] == pytest.approx(read, abs=1e-10)

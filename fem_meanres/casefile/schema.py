@@ -203,11 +203,12 @@ class Case(Section):
 
     @property
     def devices_out_of_plane(self) -> list[str]:
-        """The keys of the actuators and sensors that have a third velocity."""
+        """The keys of the actuators and sensors that need a third velocity."""
         shapes = {name: keys.velocity or keys.force or () for name, keys in self.actuators.items()}
+        quantities = (*SWIRL_FIELDS, "moment") if self.axisymmetric else SWIRL_FIELDS
         return [
             *(f"actuators.{name}" for name, shape in shapes.items() if len(shape) == 3),
-            *(f"sensors.{n}" for n, keys in self.sensors.items() if keys.quantity in SWIRL_FIELDS),
+            *(f"sensors.{n}" for n, keys in self.sensors.items() if keys.quantity in quantities),
         ]
 
     @property
@@ -245,19 +246,21 @@ class Case(Section):
         return [
             (
                 bool(lacking) and not self.perturbations_swirl,
-                f"{lacking} has a third velocity, which needs flow.swirl = true, or perturbations "
-                'that have one: set a wavenumber, or put "theta" or "spanwise" in the components',
+                f"{lacking} needs a third velocity. Set flow.swirl = true; or for perturbations "
+                'that have one, a wavenumber other than 0, or "theta" or "spanwise" among the '
+                "components",
             ),
             (
                 bool(lacking) and self.analysis.varies_flow,
-                f'{lacking} has a third velocity, which the base flow lacks. "sensitivity" and '
+                f'{lacking} needs a third velocity, which the base flow lacks. "sensitivity" and '
                 '"phase" let the actuators change that flow, so run them without it',
             ),
             *(
                 (
-                    self.axisymmetric and sensor.quantity in ("force_y", *["moment"] * (not swirl)),
-                    f'sensors.{name}: "{sensor.quantity}" is zero in an axisymmetric flow. Ask for '
-                    '"force_z", or set flow.geometry = "planar"',
+                    self.axisymmetric and sensor.quantity == "force_y",
+                    f'sensors.{name}: "force_y" is zero in an axisymmetric flow, and the side '
+                    'force of a helical wave cannot be read. Ask for "force_z", or set '
+                    'flow.geometry = "planar"',
                 )
                 for name, sensor in self.sensors.items()
             ),

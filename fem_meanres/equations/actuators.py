@@ -21,6 +21,7 @@ class Actuator:
         kind: "velocity", "force" or "heat".
         boundaries: Those on which a velocity acts.
         shape: Its formulas.
+        objection: Why it cannot act on the flow itself, if it can only on the perturbations.
     """
 
     def __init__(self, name: str, setting: Setting) -> None:
@@ -42,20 +43,21 @@ class Actuator:
                     f"{self.key}: where density varies, it takes a temperature to turn a velocity "
                     f"into momentum. Give {boundary.key} a `temperature`, such as 1."
                 )
-        moves_flow = case.analysis.keeps_symmetry or case.analysis.varies_flow
-        if self.boundaries and setting.closed and moves_flow:  # a wave's net flow is zero
-            self._check_through_flow(setting)
+        self.objection = self._net_flow(setting) if self.boundaries and setting.closed else None
+        # A wave carries no net flow, and nor does an odd pair.
+        if self.objection and (case.analysis.keeps_symmetry or case.analysis.varies_flow):
+            raise InputError(self.objection)
 
-    def _check_through_flow(self, setting: Setting) -> None:
+    def _net_flow(self, setting: Setting) -> str | None:
         def velocity(_: BoundaryValues, points: NDArray) -> NDArray:
             return self.shape(points, np.zeros((1, 1)))
 
         speed = float(abs(self.shape(self.shape.points, 0.0)).max())
-        if direction := setting.net_flow(self.boundaries, velocity, speed):
-            raise InputError(
-                f"{self.key}: its velocity carries a net flow {direction} a closed, incompressible "
-                "domain. Let it suck as much as it blows, or open a boundary."
-            )
+        direction = setting.net_flow(self.boundaries, velocity, speed)
+        return direction and (
+            f"{self.key}: its velocity carries a net flow {direction} a closed domain. Let it suck "
+            "as much as it blows, or open a boundary."
+        )
 
 
 def moving_boundaries(setting: Setting, key: str, names: list[str]) -> list[BoundaryValues]:

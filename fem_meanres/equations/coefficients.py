@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.equations.actuators import Actuator
-from fem_meanres.equations.components import SWIRL
+from fem_meanres.equations.components import IN_PLANE, SWIRL, Components
 from fem_meanres.equations.coordinates import Coordinates, Expr
 from fem_meanres.equations.eddy_viscosity import EddyViscosity
 from fem_meanres.equations.navier_stokes import Numbers
@@ -67,7 +67,7 @@ class Coefficients:
             for key, formulas in boundary.formulas.items()
         }
         self.heat = self.function(self.nodal)
-        self.shapes = [self._shape(actuator) for actuator in setting.actuators]
+        self.shapes = self.shapes_for(setting.components)
         self.inputs, self.swing = np.zeros(len(self.shapes)), 1.0
         self.temperature = self.function(self.nodal)
         self.temperature.x.array[:] = 1
@@ -204,17 +204,27 @@ class Coefficients:
         if self.setting.force is not None:
             _assign(self.force, slice(None), self.setting.force(self.points, t))
 
-    def _shape(self, actuator: Actuator) -> Shape:
-        """A velocity leaves alone the corners that another boundary holds too."""
+    def shapes_for(self, layout: Components) -> list[Shape]:
+        """Return the actuators', for the flow or for its perturbations."""
+        return [self._shape(actuator, layout) for actuator in self.setting.actuators]
+
+    def _shape(self, actuator: Actuator, layout: Components) -> Shape:
+        """A velocity leaves alone what another boundary holds at a corner."""
         if actuator.kind != "velocity":
             functions = self.force if actuator.kind == "force" else [self.heat]
             return Shape(functions, slice(None), actuator.shape(self.points, 0.0))
         own = np.concatenate([self.nodes[boundary.name] for boundary in actuator.boundaries])
-        for boundary in self.setting.boundaries:
-            if boundary.type.fixes_velocity and boundary not in actuator.boundaries:
-                own = np.setdiff1d(own, self.nodes[boundary.name])
         nodes = np.unique(own)
-        return Shape(self.velocity, nodes, actuator.shape(self.points[nodes], 0.0))
+        values = actuator.shape(self.points[nodes], 0.0)
+        for other in (b for b in self.setting.boundaries if b not in actuator.boundaries):
+            is_shared, held = (
+                np.isin(nodes, self.nodes[other.name]),
+                other.type.fixed(other, layout),
+            )
+            for name, column in zip((*IN_PLANE, SWIRL), values.T, strict=False):
+                if other.type.fixes_velocity or name in held:
+                    column[is_shared] = 0
+        return Shape(self.velocity, nodes, values)
 
     def nearness(self, boundaries: Sequence[BoundaryValues]) -> NDArray:
         """Return at each node the linear function that is 1 at these boundaries' vertices only."""

@@ -64,18 +64,22 @@ class FlowDevices(Devices):
             return self._system.residual(q, t)
 
     def readings(self, q: NDArray, rate: NDArray, t: float, u: NDArray) -> NDArray:
-        self._check_in_plane()
+        self._check_act_on_flow()
         with self.holding(u):
             self._system.load(q, t)
             y = np.array([s.functional.value() if s.functional else 0.0 for s in self._sensors])
         y[self._loads] += self._reactions(q, t, u)
         return y + inner(self._comm, self._inertia, rate)
 
-    def _check_in_plane(self) -> None:
+    def _check_act_on_flow(self) -> None:
+        """Refuse the devices that suit only the case's perturbations."""
+        for actuator in self._system.setting.actuators:
+            if actuator.objection:
+                raise InputError(actuator.objection)
         names = self._system.case.devices_out_of_plane
         if names and SWIRL not in self._system.discretisation.components:
             raise InputError(
-                f"{names[0]} has a third velocity, which only this flow's perturbations have. "
+                f"{names[0]} needs a third velocity, which only this flow's perturbations have. "
                 "To march the flow itself, leave it out of the case."
             )
 

@@ -166,10 +166,10 @@ class FlowSystem(FlowForms):
                 row[self._dofs(component)] = target.x.array[spaces[0].dofmap.list]
         return result[:, : self.space.local_size]
 
-    def perturbations(self) -> FormSystem:
+    def perturbations(self, needs_devices: bool = True) -> FormSystem:
         """Return the system whose Jacobian governs the perturbations that the case asks for."""
         is_own = self.case.analysis.keeps_symmetry and not self.case.perturbations_swirl
-        return self if is_own else Perturbations(self)
+        return self if is_own else Perturbations(self, needs_devices)
 
 
 class Perturbations(FlowForms):
@@ -177,7 +177,7 @@ class Perturbations(FlowForms):
 
     flow: FlowSystem
 
-    def __init__(self, flow: FlowSystem) -> None:
+    def __init__(self, flow: FlowSystem, needs_devices: bool) -> None:
         own, analysis = flow.discretisation, flow.case.analysis
         if flow.case.perturbations_swirl:
             layout = replace(own.layout.helical(analysis.wave), odd=analysis.parity == "odd")
@@ -185,6 +185,8 @@ class Perturbations(FlowForms):
         else:
             super().__init__(own.odd())
         self.flow, self.omega = flow, flow.omega
+        if not needs_devices:  # which spares their forms
+            self.devices = None
 
     def load(self, q: NDArray, t: float) -> None:
         self.flow.load(q, t)

@@ -25,6 +25,7 @@ class PerturbationDevices(FlowDevices):
     def __init__(self, system: FlowForms) -> None:
         super().__init__(system)
         self._forms, self._data = system.discretisation, system.data
+        self._shapes = self._data.shapes_for(self._forms.layout)
         count = len(self._forms.layout.velocities)
         self._amplitudes = {
             kind: self._data.functions(size)
@@ -34,7 +35,7 @@ class PerturbationDevices(FlowDevices):
 
     def _by_input(self, q: NDArray, t: float, j: int) -> tuple[NDArray, NDArray]:
         system, data = self._system, self._data
-        kind, shape = system.setting.actuators[j].kind, data.shapes[j]
+        kind, shape = system.setting.actuators[j].kind, self._shapes[j]
         values = np.zeros((len(data.points), shape.values.shape[1]))
         values[shape.nodes] = shape.values
         if kind != "heat":

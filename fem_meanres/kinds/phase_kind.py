@@ -58,7 +58,7 @@ class Phase(Kind):
         assert context.about is not None
         adjoint = sensitivities_of(context).adjoint
         system, harmonics = adjoint.system, adjoint.flow.harmonics
-        # Perturbations of another symmetry have other devices than the flow, or none.
+        # Perturbations of another symmetry have other devices than the flow.
         devices = context.lin.devices if context.about[0] is system else adjoint.lin.devices
         positive = adjoint.phase_sensitivity[harmonics:]
         fields = _fields(adjoint, positive)

@@ -142,7 +142,8 @@ class CaseModel(Model):
             system = FlowSystem(group, self._setting)
             system.relax_towards(system.space.take(flows.system.space.gather(flows.reference)))
             flow = flow_of(system.space, flow_record(flow))
-        perturbations = system.perturbations()
+        linear = (kind for kind in self.analysis.entries if not kind.uses_equations)
+        perturbations = system.perturbations(any(kind.uses_devices for kind in linear))
         viewer = Viewer(perturbations, flow.mean, self.analysis.probes)
         gauges: list[Gauge] = [MeshGauge(system, perturbations, flow, self._has_room)]
         if flow.omega:

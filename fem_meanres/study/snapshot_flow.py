@@ -161,7 +161,7 @@ class _States:
         nodes = self._nodes_of(walls)
         heat = np.concatenate([b.temperature(b.points, b.times).mean(axis=0) for b in walls])
         expected = ambient * (float(np.median(fields["density"][nodes] * heat)) - 1)
-        slack = _OTHER_UNITS * (ambient + expected)
+        slack = _OTHER_DENSITY * (ambient + expected)
         return "the walls that have a temperature", float(np.median(p[nodes])), expected, slack
 
     def _outside(self, p: NDArray) -> float:

@@ -17,11 +17,11 @@ NOISE = 1e-17 * np.array([1, -3, 0, 2, -1])
 
 @pytest.fixture
 def read(tmp_path):
-    def read(header, *columns, inlet=None, separator=","):
+    def read(header, *columns, inlet=None, separator=",", swirl=False):
         rows = np.column_stack(np.broadcast_arrays(*columns))
         path = tmp_path / "inlet.csv"
         np.savetxt(path, rows, "%.6g", separator, header=header, comments="", encoding="utf-8")
-        return read_profile(path, inlet)
+        return read_profile(path, inlet, swirl)
 
     return read
 
@@ -155,6 +155,7 @@ def test_units_of_length_are_named_where_they_matter(read):
     assert_says(read("y [mm],u", 40 * Y, U, inlet=INLET), "only 2.5 % of its range")
     assert_says(read("r/R,u", Y, U, inlet=INLET / 2), "only 50 %")
     assert_says(read("y,u\nmm,mm/s", Y, U), "'y [mm]' is taken", "'u [mm/s]' is not converted")
+    assert_says(read("r,u,swirl [cm/s]", Y, U, V, swirl=True), "'swirl [cm/s]' is not converted")
     with pytest.raises(InputError, match=r"multiply the column by 0\.001"):
         read("y (mm),u", 40 * Y, U, inlet=0.04 * INLET)
 

@@ -93,6 +93,14 @@ def test_a_thin_wall_of_one_edge_or_an_open_one_is_refused(tmp_path):
         setting_of(cases(tmp_path)[0], {"boundaries.patch": OUTFLOW})
 
 
+def test_a_plate_that_the_case_forgets_is_named(tmp_path):
+    case = cases(tmp_path)[0]
+    assert not setting_of(case).warnings
+    del case["boundaries"]["patch"]
+    [warning] = setting_of(case).warnings
+    assert '"patch" (7) runs inside the mesh' in warning
+
+
 def plate_in_a_periodic_channel(folder, start, end):
     mesh = with_plate(read_mesh(rectangle(8, 4, (0, 4, -1, 1)), axisymmetric=False), start, end)
     (path := folder / f"{start}-{end}.msh").write_text(msh_text(mesh))

@@ -173,6 +173,11 @@ class Setting:
 
     def _warnings(self, drives: list[Drive]) -> list[str]:
         warnings = list(self.mesh.warnings)
+        warnings += (
+            f"The group {group} runs inside the mesh and is not in [boundaries], so the flow "
+            'passes through it. If it is a thin wall, give it type = "wall" or "slip".'
+            for group in self.mesh.inner_curves
+        )
         for boundary in self.boundaries:
             warnings += boundary.warnings
         warnings += filter(None, (drive.warning() for drive in drives))

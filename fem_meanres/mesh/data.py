@@ -88,6 +88,11 @@ class MeshData:
         return [g for g in self._groups(1) if len(g.members) and self.exterior[g.members].all()]
 
     @property
+    def inner_curves(self) -> list[Group]:
+        """The groups of edges that lie wholly inside the mesh."""
+        return [g for g in self._groups(1) if len(g.members) and not self.exterior[g.members].any()]
+
+    @property
     def regions(self) -> list[Group]:
         """The groups that hold cells."""
         return [g for g in self._groups(2) if len(g.members)]

@@ -242,7 +242,7 @@ def _check_units(columns: Columns, position: Column, inlet: NDArray[np.float64] 
         columns.notes.append(
             f"the column {heading} is taken in the mesh's units{part}. If those differ, convert it."
         )
-    for name in ("u", "v"):
+    for name in ("u", "v", "swirl"):
         velocity = columns.found.get(name)
         length = velocity.heading.unit.replace("/", " ").partition(" ")[0] if velocity else ""
         if velocity and _METRES.get(length.lower(), 1) != 1:

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 
 from fem_meanres.equations.prescribed import BoundaryValues
 from fem_meanres.io.snapshots.rim import sagittas
+from fem_meanres.mesh.connected import pieces
 from fem_meanres.mesh.curves import STRAIGHT, angle, directed, unit
 from fem_meanres.mesh.data import MeshData
-from fem_meanres.mesh.pieces import pieces
 
 _ON_AXIS = 1e-9  # of the mesh's size; less is the rounding of a mesh file's coordinates
 _PARABOLA = 20  # a parabola is at least so many times nearer to an arc than its chord is

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_meanres.errors import InputError
+from fem_meanres.mesh.connected import pieces
 from fem_meanres.mesh.data import Group, Indices, MeshData, Points, coordinates, edge_keys
-from fem_meanres.mesh.pieces import pieces
 
 _MATCH = 1e-3  # of the shortest edge: nodes this near are the same, as written with six digits
 _FIX = "Make the meshes match, as Periodic Curve{2} = {1} Translate{dx, dy, 0}; does in gmsh."

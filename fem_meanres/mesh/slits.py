@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_meanres.errors import InputError
+from fem_meanres.mesh.connected import pieces
 from fem_meanres.mesh.data import EDGE_VERTICES, Group, Indices, MeshData
-from fem_meanres.mesh.pieces import pieces
 from fem_meanres.mesh.seams import identified
 
 

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_meanres.mesh.bending import bent
+from fem_meanres.mesh.connected import pieces
 from fem_meanres.mesh.curves import STRAIGHT, angle, arc_steps
 from fem_meanres.mesh.data import EDGE_VERTICES, Indices, MeshData, Points, edge_keys
 from fem_meanres.mesh.nodes import geometry_element, raised
-from fem_meanres.mesh.pieces import pieces
 from fem_meanres.mesh.seams import twin_edges
 
 type Marks = NDArray[np.bool_]

@@ -18,7 +18,9 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The tests start Python often, and many CI images do not let it keep its bytecode.
 test: lint
+	$(BIN)/python -m compileall -q fem_meanres
 	$(BIN)/pytest -n 2
 
 test-paper: install

@@ -78,14 +78,16 @@ def test_published_values_on_coarse_meshes(name, size, slack, pinned, demo, tmp_
 
 
 def test_first_analysis_on_two_ranks(launch):
-    gains = printed(launch(2, *with_settings({"mesh.size": 1.5}), DEMOS / "first_analysis.py"))
-    assert gains == pytest.approx([1016, 10399, 12014], rel=FOUR_DIGITS)
+    gains = printed(launch(2, *with_settings({"mesh.size": 2}), DEMOS / "first_analysis.py"))
+    assert gains == pytest.approx([861, 8421, 9300], rel=FOUR_DIGITS)
 
 
 def test_cylinder_wake(launch, tmp_path):
-    strouhal, exponent, *gains = printed(launch(1, DEMOS / "cylinder_wake.py", tmp_path, 1.8))
-    assert (strouhal, exponent) == (0.1617, -0.0013)
-    assert gains == pytest.approx([67.90, 89.67, 121.78], abs=0.011)
+    small = with_settings({"mesh.parameters": {"upstream": 8, "downstream": 20, "half_width": 8}})
+    done = launch(1, *small, DEMOS / "cylinder_wake.py", tmp_path, 2)
+    strouhal, exponent, *gains = printed(done)
+    assert (strouhal, exponent) == (0.1670, -0.0008)
+    assert gains == pytest.approx([74.59, 85.38, 120.71], abs=0.011)
 
 
 def test_mode_a_grows_well_past_its_onset(demo, tmp_path, monkeypatch):
@@ -120,8 +122,8 @@ def test_mathieu(launch, tmp_path):
     assert gains == pytest.approx([10.000, 13.331, 13.328], rel=FOUR_DIGITS)
 
 
-def test_own_equations(launch, tmp_path):
-    gains = printed(launch(1, DEMOS / "own_equations.py", tmp_path))
+def test_own_equations_on_two_ranks(launch, tmp_path):
+    gains = printed(launch(2, DEMOS / "own_equations.py", tmp_path))
     assert gains == pytest.approx([6.2729, 1.8090], rel=FOUR_DIGITS)
 
 

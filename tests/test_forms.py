@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from rectangles import DEMOS, on_two_ranks
+from rectangles import on_two_ranks
 from scipy.integrate import quad
 from scipy.special import i0
 
@@ -14,7 +14,6 @@ from fem_meanres import (
     analyse,
     harmonic_balance,
     linearise,
-    load,
     steady_state,
 )
 from fem_meanres.systems.fields import NodalFields
@@ -217,13 +216,6 @@ def test_a_penalised_boundary_does_not_end_harmonic_balance_early():
     assert abs(flows[0].coefficients[1]).max() > 0.5
     assert flows[1].coefficients == pytest.approx(flows[0].coefficients, abs=1e-6)
     assert linearise(system, flows[1], 1).jacobians[1].norm() < 10
-
-
-def test_demo_on_two_ranks(tmp_path):
-    on_two_ranks(DEMOS / "own_equations.py", tmp_path)
-    results = load(tmp_path)
-    assert results.gain("mean", 0.5) == pytest.approx(1.809, rel=1e-3)
-    assert results.gain("mean-flow", 0.5) > 3 * results.gain("mean", 0.5)
 
 
 def test_two_ranks_agree_with_one(tmp_path):

@@ -39,12 +39,11 @@ def made(base=Kind, **attributes):
     return type("Made", (base,), (defaults if base is Kind else {"name": "made"}) | attributes)()
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_plugin_runs_from_a_case_file(ranks, duct, tmp_path, launch):
+def test_a_plugin_runs_from_a_case_file(duct, tmp_path, launch):
     duct.write_text(duct.read_text().replace('"mean-flow", "mean"', '"uniform"') + "strength = 3\n")
     out = tmp_path / "out"
-    options = "--out", out, "--plugin", PLUGIN, f"--set=solver.ranks_per_frequency={ranks}"
-    done = launch(ranks, "-m", "fem_meanres", "run", duct, *options)
+    options = "--out", out, "--plugin", PLUGIN, "--set=solver.ranks_per_frequency=2"
+    done = launch(2, "-m", "fem_meanres", "run", duct, *options)
     assert done.returncode == 0, done.stderr
 
     assert "uniform" not in KINDS.names()

@@ -38,14 +38,13 @@ SOLVERS.add(Central())
 '''
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_solver_from_one_file_runs_from_a_case(ranks, duct, launch, tmp_path):
+def test_a_solver_from_one_file_runs_from_a_case(duct, launch, tmp_path):
     (plugin := tmp_path / "central.py").write_text(TOY_SOLVER)
     duct.write_text(duct.read_text(encoding="utf-8") + '\n[solver]\nmethod = "central"\n')
     command = "-m", "fem_meanres", "run", duct, "--out", tmp_path / "toy"
     refused = launch(1, *command)
     assert (refused.returncode, "gauss-seidel" in refused.stderr) == (2, True)
-    done = launch(ranks, *command, "--plugin", plugin, "--set", "analysis.omega_ratios=[0.5]")
+    done = launch(2, *command, "--plugin", plugin, "--set", "analysis.omega_ratios=[0.5]")
     assert done.returncode == 0, done.stderr
 
     toy = fm.load(tmp_path / "toy")

@@ -74,6 +74,13 @@ def test_the_version_is_known_without_loading_the_libraries():
     assert shown.split() == [fm.__version__, "False"]
 
 
+def test_importing_the_package_leaves_the_slowest_libraries_until_they_are_needed():
+    script = "import sys, fem_meanres; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60).split()
+    slow = {"scipy.signal", "scipy.stats", "matplotlib", "pandas", "pyvista", "gmsh"}
+    assert "dolfinx" in loaded and not slow.intersection(loaded)
+
+
 OBJECTS = """
 import numpy as np
 from mpi4py import MPI

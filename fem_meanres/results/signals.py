@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.signal
 from numpy.typing import NDArray
 
 
@@ -24,5 +23,7 @@ class Signals:
 
     def spectrum(self, periods: int = 32) -> tuple[NDArray, NDArray]:
         """Return angular frequencies and the power density of `series`, under one Hann window."""
+        from scipy.signal import periodogram  # slow to load
+
         times, values = self.series(periods)
-        return scipy.signal.periodogram(values, 2 * np.pi / times[1], "hann", detrend=False, axis=0)
+        return periodogram(values, 2 * np.pi / times[1], "hann", detrend=False, axis=0)

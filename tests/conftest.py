@@ -1,5 +1,6 @@
 """Tiny cases, and ways to run them, for the tests of whole runs."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -12,6 +13,12 @@ import pytest
 import fem_meanres as fm
 
 DATA = Path(__file__).parent / "data"
+
+
+def pytest_collection_finish():
+    """Every run collects garbage, and need not search the libraries and the tests for it."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

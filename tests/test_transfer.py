@@ -195,7 +195,7 @@ def test_another_sensor_keeps_the_gains_and_the_base_flow(tmp_path):
     assert len(after.frame("transfer")) == 2 * 3
 
 
-def test_two_ranks_give_the_same_and_a_run_resumes(with_bars, launch, contents, tmp_path):
+def test_two_ranks_give_the_same_and_a_run_resumes(with_bars, launch, contents, tmp_path, caplog):
     case, alone = with_bars
     settings = PULSED | {"analysis.errors": True, "analysis.kinds": ["transfer", "sensitivity"]}
     script = "import fem_meanres as fm, json, sys; fm.run(*json.loads(sys.argv[1]), report=False)"
@@ -217,7 +217,9 @@ def test_two_ranks_give_the_same_and_a_run_resumes(with_bars, launch, contents, 
         .equals(shared.frame("transfer"))
     )
     assert contents(tmp_path / "data") == stored
+    caplog.set_level("INFO", "fem_meanres")
     again = fm.run(case, tmp_path / "alone", settings | {"analysis.errors": False}, report=False)
+    assert "transfer |H| from " in caplog.text  # a line of progress names its number
     derivatives = (each.frame("sensitivity").real.to_numpy() for each in (shared, again))
     assert next(derivatives) == pytest.approx(next(derivatives), rel=1e-3)
 

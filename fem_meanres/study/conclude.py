@@ -134,10 +134,13 @@ def _in_brief(entry: dict[str, Any]) -> str:
     name = entry["analysis"]
     if "failure" in entry:
         return f"{name} failed"
-    bars, quantities = {"gain": bar_of(entry)}, KINDS[name].quantities(entry)
-    numbers = [with_bar(value, bars.get(key)) for key, value in quantities.items()] or ["done"]
+    numbers = [
+        with_bar(value, bar_of(entry)) if key == "gain" else f"{key} = {with_bar(value, None)}"
+        for key, value in KINDS[name].quantities(entry).items()
+    ]
     has_choice = entry["harmonics"] is not None and "solver" in entry
-    return " ".join([name, *numbers]) + (f" ({entry['solver']})" if has_choice else "")
+    solver = f" ({entry['solver']})" if has_choice else ""
+    return f"{name} {' and '.join(numbers) or 'done'}{solver}"
 
 
 def _warnings(flow: dict[str, Any]) -> list[str]:

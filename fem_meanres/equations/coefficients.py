@@ -216,13 +216,12 @@ class Coefficients:
         own = np.concatenate([self.nodes[boundary.name] for boundary in actuator.boundaries])
         nodes = np.unique(own)
         values = actuator.shape(self.points[nodes], 0.0)
+        names = (*IN_PLANE, SWIRL)
         for other in (b for b in self.setting.boundaries if b not in actuator.boundaries):
-            is_shared, held = (
-                np.isin(nodes, self.nodes[other.name]),
-                other.type.fixed(other, layout),
-            )
-            for name, column in zip((*IN_PLANE, SWIRL), values.T, strict=False):
-                if other.type.fixes_velocity or name in held:
+            is_shared = np.isin(nodes, self.nodes[other.name])
+            held = names if other.type.fixes_velocity else other.type.fixed(other, layout)
+            for name, column in zip(names, values.T, strict=False):
+                if name in held:
                     column[is_shared] = 0
         return Shape(self.velocity, nodes, values)
 

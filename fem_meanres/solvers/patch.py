@@ -57,7 +57,7 @@ class Patch:
         if self.size:
             self._near = _with_neighbours(self._comm, links, self._inside)
             self._pencil = _restricted_pencil(pencil, self._near)
-            self._couplings = _strong_couplings(pencil, self._inside)
+            self._couplings = _couplings_within(pencil, self._inside)
 
     def factorised(self, lowest: complex, single: bool) -> LU:
         """The pencil on the patch is ordered with each unknown's sidebands next to each other."""
@@ -137,7 +137,7 @@ def _restricted_pencil(whole: HillPencil, kept: NDArray[np.bool_]) -> HillPencil
     return HillPencil(mean, coefficients, whole.real, whole.omega, range(len(whole.window)))
 
 
-def _strong_couplings(pencil: HillPencil, kept: NDArray[np.bool_]) -> dict[int, Rows]:
+def _couplings_within(pencil: HillPencil, kept: NDArray[np.bool_]) -> dict[int, Rows]:
     """Return the Ĵₙ, n ≠ 0, between some unknowns, less their negligible entries."""
     comm, scales, couplings = pencil.space.comm, pencil.rates.scales, {}
     rows = scales.rows[: len(kept)][kept]

@@ -9,6 +9,12 @@ import numpy as np
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before threads are limited
 import threadpoolctl
 
+# pip lays our complex build over a real one, and then neither loads until the real one is removed.
+_PIP_FIX = (
+    "pip uninstall dolfinx-solver-real && "
+    "pip install --force-reinstall 'dolfinx-solver-complex==0.11.*'"
+)
+
 
 def _refuse(message: str) -> NoReturn:
     """Raise an ImportError that, if nothing catches it, is shown without a traceback."""
@@ -37,15 +43,14 @@ try:
 except (ImportError, OSError) as cause:
     _refuse(
         f"fem_meanres needs DOLFINx 0.11 with PETSc and SLEPc, and cannot load them ({cause}). "
-        "On x86-64 Linux: `pip install --force-reinstall 'dolfinx-solver-complex==0.11.*'`. "
+        f"On x86-64 Linux: `{_PIP_FIX}`. "
         "Elsewhere: `conda install -c conda-forge fenics-dolfinx=0.11 slepc4py 'petsc=*=complex*'`."
     )
 
 if not is_complex:
     _refuse(
-        "fem_meanres needs PETSc with complex scalars, and this one is real. With pip: "
-        "`pip uninstall dolfinx-solver-real && pip install --force-reinstall "
-        "dolfinx-solver-complex`. With conda: `conda install -c conda-forge 'petsc=*=complex*'`."
+        "fem_meanres needs PETSc with complex scalars, and this one is real. "
+        f"With pip: `{_PIP_FIX}`. With conda: `conda install -c conda-forge 'petsc=*=complex*'`."
     )
 
 # The parallelism is MPI's: a BLAS thread per core in every rank would fight over the cores.

@@ -143,7 +143,7 @@ def test_a_failing_frequency_exits_1_and_keeps_the_others(
 @pytest.mark.parametrize(
     ("module", "text", "fix"),
     [
-        ("petsc4py/PETSc.py", "ScalarType = float", "dolfinx-solver-complex`. With conda"),
+        ("petsc4py/PETSc.py", "ScalarType = float", "conda-forge 'petsc=*=complex*'"),
         ("dolfinx/__init__.py", "raise ModuleNotFoundError('dolfinx')", "fenics-dolfinx=0.11"),
     ],
 )
@@ -159,6 +159,7 @@ def test_an_unsuitable_stack_gets_the_fix_and_no_traceback(module, text, fix, tm
         done = launch(1, *arguments, env=env)
         assert done.returncode == 1
         assert fix in done.stderr
+        assert "pip uninstall dolfinx-solver-real && pip install" in done.stderr
         assert "Traceback" not in done.stderr
     for arguments in (["init", "jet-quick"], ["--help"], ["--version"]):
         done = launch(1, "-m", "fem_meanres", *arguments, env=env)

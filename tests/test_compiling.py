@@ -1,10 +1,12 @@
 """No compilation, killed, failed or under way, holds up or harms another."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -42,6 +44,21 @@ def value():
     third = ufl.SpatialCoordinate(line)[0] * 2 / 3
     expression = compile_expression(line.comm, third, np.array([[0.5]]), np.float64)
     return expression.eval(line, np.array([0], np.int32)).item()
+
+
+@pytest.mark.parametrize("compute", [integral, value])
+def test_a_cached_module_keeps_nothing_of_its_caller_alive(compute):
+    def caller():
+        factors = np.zeros(1)
+        compute()
+        return weakref.ref(factors)
+
+    compute()  # so that it is in the cache
+    gc.disable()
+    try:
+        assert caller()() is None
+    finally:
+        gc.enable()
 
 
 def test_a_process_killed_while_compiling_delays_nobody(cache, tmp_path):

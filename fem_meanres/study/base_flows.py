@@ -113,7 +113,7 @@ class BaseFlows:
             if causes := causes_of_failure(self.case, self.setting.boundaries):
                 raise ConvergenceError(" ".join(["No base flow was found.", *causes])) from error
             raise
-        gc.collect()  # an error that FFCx caught keeps the solver's frames, and so its factors
+        gc.collect()  # the error of a failed attempt can hold its frames, and so its factors
         give_back(self.system.space.comm)  # each mesh has its own, on which no LU may follow
         self.store.put(name, flow_record(flow))
         return flow

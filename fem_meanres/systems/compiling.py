@@ -88,8 +88,9 @@ def _build(source: Any, dtype: Any, folder: Path) -> Path | None:
     try:
         jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": dtype}, options)
     except TimeoutError as error:
-        if isinstance(claimed := error.__context__, FileExistsError):
-            return Path(claimed.filename)
+        # An error kept in a variable would hold this frame, and so every caller's matrices.
+        if isinstance(error.__context__, FileExistsError):
+            return Path(error.__context__.filename)
         raise
     except FileExistsError as error:
         if not str(error.filename).endswith(".c.cached"):

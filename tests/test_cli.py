@@ -159,7 +159,10 @@ def test_an_unsuitable_stack_gets_the_fix_and_no_traceback(module, text, fix, tm
         done = launch(1, *arguments, env=env)
         assert done.returncode == 1
         assert fix in done.stderr
-        assert "pip uninstall dolfinx-solver-real && pip install" in done.stderr
+        assert (
+            "pip uninstall dolfinx-solver-real && "
+            "pip install --force-reinstall 'dolfinx-solver-complex==0.11.*'"
+        ) in done.stderr
         assert "Traceback" not in done.stderr
     for arguments in (["init", "jet-quick"], ["--help"], ["--version"]):
         done = launch(1, "-m", "fem_meanres", *arguments, env=env)

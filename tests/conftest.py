@@ -1,16 +1,19 @@
 """Tiny cases, and ways to run them, for the tests of whole runs."""
 
+import copy
 import gc
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import fem_meanres as fm
+from fem_meanres.mesh import reader
 
 DATA = Path(__file__).parent / "data"
 
@@ -19,6 +22,28 @@ def pytest_collection_finish():
     """Every run collects garbage, and need not search the libraries and the tests for it."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def meshed_once():
+    """Starting gmsh takes longer than solving a tiny case, so keep the meshes that tests share."""
+    shared = [DATA / "duct" / "duct.geo", *map(reader.built_in_path, reader.MESHES)]
+    geometries, kept = {path.read_bytes() for path in shared}, {}
+
+    def remembering(load):
+        def remembered(path, parameters, scratch):
+            text = path.read_bytes()
+            if text not in geometries and path.name != "rectangle.msh":
+                return load(path, parameters, scratch)
+            if (key := (text, *parameters.items())) not in kept:
+                kept[key] = load(path, parameters, scratch)
+            return copy.deepcopy(kept[key])
+
+        return remembered
+
+    loaders = {name: remembering(getattr(reader, name)) for name in ("_mesh_geo", "_read_msh")}
+    with mock.patch.multiple(reader, **loaders):
+        yield
 
 
 @pytest.fixture(scope="session")

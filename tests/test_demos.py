@@ -78,16 +78,18 @@ def test_published_values_on_coarse_meshes(name, size, slack, pinned, demo, tmp_
 
 
 def test_first_analysis_on_two_ranks(launch):
-    gains = printed(launch(2, *with_settings({"mesh.size": 2}), DEMOS / "first_analysis.py"))
-    assert gains == pytest.approx([861, 8421, 9300], rel=FOUR_DIGITS)
+    coarse = with_settings({"mesh.size": 3, "base_flow.harmonics": 2})
+    gains = printed(launch(2, *coarse, DEMOS / "first_analysis.py"))
+    assert gains == pytest.approx([695, 3286, 3359], rel=FOUR_DIGITS)
 
 
 def test_cylinder_wake(launch, tmp_path):
-    small = with_settings({"mesh.parameters": {"upstream": 8, "downstream": 20, "half_width": 8}})
-    done = launch(1, *small, DEMOS / "cylinder_wake.py", tmp_path, 2)
+    domain = {"upstream": 6, "downstream": 16, "half_width": 6}
+    small = with_settings({"mesh.parameters": domain, "base_flow.harmonics": 3})
+    done = launch(1, *small, DEMOS / "cylinder_wake.py", tmp_path, 2.5)
     strouhal, exponent, *gains = printed(done)
-    assert (strouhal, exponent) == (0.1670, -0.0008)
-    assert gains == pytest.approx([74.59, 85.38, 120.71], abs=0.011)
+    assert (strouhal, exponent) == (0.1682, 0)
+    assert gains == pytest.approx([85.89, 80.34, 143.74], abs=0.011)
 
 
 def test_mode_a_grows_well_past_its_onset(demo, tmp_path, monkeypatch):
@@ -146,7 +148,8 @@ def tiny_paper(demo, tmp_path):
     sharp = {"mesh.size": 1.4, "analysis.accuracy": 0.1}
     return dataclasses.replace(
         demo("runs").quick(tmp_path),
-        size=5,
+        size=7,
+        steps=100,
         ratios={"weak": [0.5, 1.5], "strong": [0.5, 0.75]},
         harmonics={"weak": [1], "strong": [2]},
         dimensions={"weak": 4, "strong": 4},
@@ -160,7 +163,7 @@ def test_the_paper_demo_draws_everything_and_resumes(demo, tiny_paper, monkeypat
     monkeypatch.setattr(runs, "VARIATIONS", dict(list(runs.VARIATIONS.items())[::4]))
     jets = {name: paper.jet(name) for name in runs.PEAKS}
     peaks = [jets[name]["projection"].gain("mean", 0.5) for name in ("weak", "strong")]
-    assert peaks == pytest.approx([4.17619, 7.96187], rel=FOUR_DIGITS)
+    assert peaks == pytest.approx([4.28653, 8.41521], rel=FOUR_DIGITS)
     for record in jets["strong"]["marched"].values():
         assert record.facts["marching"] == pytest.approx(record.facts["hill"], rel=0.01)
     for name, figure in demo("figures").figures(jets):

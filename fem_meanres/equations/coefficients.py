@@ -1,6 +1,7 @@
 """A case's data as DOLFINx constants and functions, for the forms to refer to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,29 @@ class Shape(NamedTuple):
     values: NDArray
 
 
+class _Prescription:
+    """The values of some functions at some nodes. Steady ones are evaluated only once."""
+
+    def __init__(
+        self,
+        functions: list[fem.Function],
+        nodes: NDArray | slice,
+        values_at: Callable[[float], NDArray | float],
+        unsteady: bool,
+    ) -> None:
+        self._functions, self._nodes, self._values_at = functions, nodes, values_at
+        self._steady = None if unsteady else self._columns(0.0)
+
+    def impose(self, t: float) -> None:
+        columns = self._columns(t) if self._steady is None else self._steady
+        for function, values in zip(self._functions, columns, strict=True):
+            function.x.array[self._nodes] = values
+
+    def _columns(self, t: float) -> NDArray:
+        rows = np.atleast_1d(self._values_at(t))
+        return np.broadcast_to(rows.T, (len(self._functions), len(rows)))
+
+
 class Coefficients:
     """Parameters, boundary values, the force, the sponge and the measures.
 
@@ -58,7 +82,6 @@ class Coefficients:
         self.points = self.domain.coordinates_of(self.nodal)
         self.facets = {b.name: self.domain.facets(b.name) for b in setting.boundaries}
         self.nodes = {b.name: self.dofs_on(self.nodal, b) for b in setting.boundaries}
-        self.corner_nodes = [self.dofs_at(self.nodal, c.vertex) for c in setting.corners]
         self.velocity = self.functions(len(setting.components.velocities))
         self.force = self.functions(len(setting.components.velocities))
         self.given = {  # the formulas under the types' own keys
@@ -83,6 +106,7 @@ class Coefficients:
         self.times = [period * k / setting.drive_samples for k in range(setting.drive_samples)]
         if case.statistical:
             self.times = drive_times(case)[: None if setting.is_driven else 1, 0].tolist()
+        self._prescriptions = list(self._all_prescriptions())
         self.average()
 
         self._linear = fem.functionspace(self.mesh, ("Lagrange", 1))
@@ -186,23 +210,33 @@ class Coefficients:
     def _prescribe(self, t: float) -> None:
         for function in (*self.force, self.heat):
             function.x.array[:] = 0
-        for boundary in self.setting.boundaries:
+        for prescription in self._prescriptions:
+            prescription.impose(t)
+
+    def _all_prescriptions(self) -> Iterator[_Prescription]:
+        """Corners come after their boundaries, which they overrule."""
+        setting, temperature = self.setting, [self.temperature]
+        for boundary in setting.boundaries:
             nodes = self.nodes[boundary.name]
-            points = self.points[nodes]
             if not len(nodes):
                 continue
+            held: list[tuple[list[fem.Function], Callable[..., NDArray]]] = [
+                (self.given[boundary.condition, key], f) for key, f in boundary.formulas.items()
+            ]
             if boundary.type.fixes_velocity:
-                _assign(self.velocity, nodes, boundary.velocity(points, t))
+                held.append((self.velocity, boundary.velocity))
             if boundary.fixes_temperature:
-                self.temperature.x.array[nodes] = boundary.temperature(points, t)
-            for key, formulas in boundary.formulas.items():
-                _assign(self.given[boundary.condition, key], nodes, formulas(points, t))
-        for corner, nodes in zip(self.setting.corners, self.corner_nodes, strict=True):
-            if len(nodes):
-                _assign(self.velocity, nodes, corner.velocity(t))
-                self.temperature.x.array[nodes] = corner.temperature(t)
-        if self.setting.force is not None:
-            _assign(self.force, slice(None), self.setting.force(self.points, t))
+                held.append((temperature, boundary.temperature))
+            for functions, values in held:
+                values_at = partial(values, self.points[nodes])
+                yield _Prescription(functions, nodes, values_at, boundary.unsteady)
+        for corner in setting.corners:
+            if len(nodes := self.dofs_at(self.nodal, corner.vertex)):
+                yield _Prescription(self.velocity, nodes, corner.velocity, corner.unsteady)
+                yield _Prescription(temperature, nodes, corner.temperature, corner.unsteady)
+        if (force := setting.force) is not None:
+            values_at = partial(force, self.points)
+            yield _Prescription(self.force, slice(None), values_at, force.unsteady)
 
     def shapes_for(self, layout: Components) -> list[Shape]:
         """Return the actuators', for the flow or for its perturbations."""
@@ -274,9 +308,3 @@ class Coefficients:
         topology, kind = self.mesh.topology, fem.IntegralType.exterior_facet
         owned = np.intersect1d(facets, mesh.exterior_facet_indices(topology)).astype(np.int32)
         return fem.compute_integration_domains(kind, topology, owned)
-
-
-def _assign(components: list[fem.Function], nodes: NDArray | slice, vectors: NDArray) -> None:
-    columns = np.broadcast_to(vectors, (len(vectors), len(components))).T
-    for function, values in zip(components, columns, strict=True):
-        function.x.array[nodes] = values

@@ -29,6 +29,11 @@ class Corner:
     temperatures: list[BoundaryValues]
     """The boundaries whose temperatures are averaged."""
 
+    @property
+    def unsteady(self) -> bool:
+        moving = [boundary for boundary, _ in self.velocities]
+        return any(boundary.unsteady for boundary in (*moving, *self.temperatures))
+
     def velocity(self, t: float | NDArray) -> NDArray:
         parts = (b.velocity(self.point, t) @ matrix.T for b, matrix in self.velocities)
         return sum(parts, np.zeros((1, 1)))  # a corner at rest has one column, for every component

@@ -144,7 +144,8 @@ class BoundaryValues:
             for key in self.type.formula_keys
             if (texts := getattr(self.keys, key)) is not None
         }
-        self.times = drive_times(case)[: None if self.histories() else 1]
+        self.unsteady = bool(self.histories())
+        self.times = drive_times(case)[: None if self.unsteady else 1]
 
         temperatures = self.temperature(points, self.times)
         if temperatures.min() <= 0:

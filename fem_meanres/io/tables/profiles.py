@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -83,8 +84,12 @@ class Profile:
                 f"{high:.8g}, but the boundary has points from {wanted.min():.8g} to "
                 f"{wanted.max():.8g}. Extend the table, or give it in the mesh's units.{masked}"
             )
+        return self._interpolant(inside)
+
+    @cached_property
+    def _interpolant(self) -> PchipInterpolator:
         with np.errstate(over="ignore"):  # PCHIP inverts slopes, which a Gaussian's tail overflows
-            return PchipInterpolator(self.coordinates, self.values)(inside)
+            return PchipInterpolator(self.coordinates, self.values)
 
 
 def read_profile(

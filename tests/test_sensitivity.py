@@ -1,5 +1,7 @@
 """Gradients, by Taylor tests and closed forms; and the phase of a limit cycle."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import pyvista
@@ -114,6 +116,7 @@ def test_a_helical_modes_map_is_the_density_of_its_gradient(tmp_path):
     assert_second_order(value_at, slope, 0.02)
 
 
+@cache
 def van_der_pol(push=(0, 0), unit=1.0):
     def rate(q, t):
         x, v = q[0], q[1] / unit

@@ -180,8 +180,9 @@ def test_lu_refuses_a_singular_matrix(A):
 
 
 @pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("columns", [1, 2, 3, 8])
-def test_local_products(real, columns):
+@pytest.mark.parametrize(("columns", "is_split"), [(1, True), *((k, False) for k in (1, 2, 3, 8))])
+def test_local_products(real, columns, is_split, monkeypatch):
+    monkeypatch.setattr(products, "_WORTH_SPLITTING", 0 if is_split else np.inf)
     A, x = problem(5, 9, columns)
     A = (A.real if real else A) * (abs(A) > 0.3)
     space = Space.split(COMM, len(A))

@@ -408,6 +408,7 @@ def test_two_ranks_meet_the_same_references():
         "algebra.py::test_whole_factors_are_dealt_evenly_and_solve_side_by_side",
         "algebra.py::test_a_rounded_or_oblong_matrix_is_multiplied_in_double",
         "hill.py::test_nest_and_product_equal_the_dense_matrix[1-False]",
+        "hill.py::test_couplings_equal_the_dense_coefficients[True-False]",
         "hill.py::test_two_unknowns[gauss-seidel]",
         "hill.py::test_two_unknowns[two-stage]",
         "algebra.py::test_compiled_products[True-False]",

@@ -9,6 +9,7 @@ from fem_meanres import registry
 from fem_meanres.algebra.gmres import BalancedGmres
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import multiply
+from fem_meanres.linear.pencils import couplings_of
 from fem_meanres.solvers import policy
 
 SOLVERS = ["two-stage", "gauss-seidel", "jacobi", "direct"]
@@ -28,6 +29,19 @@ def test_nest_and_product_equal_the_dense_matrix(harmonics, real):
     for adjoint, expected in ((False, dense @ x), (True, dense.conj().T @ x)):
         assert error(space.gather(hill.multiply(space.take(x), adjoint)), expected) < 1e-13
         assert error(space.gather(multiply(hill.matrix, space.take(x), adjoint)), expected) < 1e-13
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_couplings_equal_the_dense_coefficients(is_wide, real):
+    model = random_matrices(0, real=real)
+    lin = model.linearisation()
+    space, couplings = lin.states, couplings_of(lin)
+    x = gaussian(np.random.default_rng(0), space.size, space.size + 1 if is_wide else 2)
+    assert couplings.keys() == model.J.keys() - {0}
+    for n, times in couplings.items():
+        for adjoint, J in ((False, model.J[n]), (True, model.J[n].conj().T)):
+            assert error(space.gather(times(space.take(x), adjoint)), J @ x) < 1e-13
 
 
 def test_blocks_along_a_diagonal_are_one_matrix():

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from fem_meanres.algebra.space import Space, offset
+from fem_meanres.algebra.space import Space, joined, offset
 
 type Rows = sparse.csr_array
 type Action = Callable[[NDArray], NDArray]
@@ -78,7 +78,7 @@ def with_values(pattern: Rows, values: NDArray) -> Rows:
 
 def restricted(comm: MPI.Comm, matrix: Rows, kept: NDArray[np.bool_]) -> Rows:
     """Return the part of a square matrix that links the entries where `kept` holds."""
-    return matrix[kept][:, np.concatenate(comm.allgather(kept))]
+    return matrix[kept][:, joined(comm, kept)]
 
 
 def _same_pattern(a: Rows, b: Rows) -> bool:

@@ -20,6 +20,7 @@ from scipy import sparse
 from fem_meanres.log import logger
 
 _WORTH_COMPILING = 100_000  # entries; below this, a whole SVD saves less than the compiler takes
+_WORTH_SPLITTING = 10_000  # entries; below this, a second call costs more than it saves
 _C_TYPES = {"float64": "double", "complex128": "double", "float32": "float", "complex64": "float"}
 _FLAGS = ["-O2", "-fopenmp-simd", "-shared", "-fPIC"]
 _TUNINGS = ("-march=native", "")  # in the order tried, as not every compiler knows the first
@@ -56,7 +57,7 @@ def _by_scipy(matrix: sparse.csr_array, x: NDArray, adjoint: bool) -> NDArray:
     matrix = matrix.T if adjoint else matrix
     if not np.iscomplexobj(x):
         return matrix @ x
-    if x.shape[1] == 1:  # SciPy's loop over columns is slow when they are few
+    if x.shape[1] == 1 and matrix.nnz >= _WORTH_SPLITTING:  # SciPy's loop over two columns is slow
         return matrix @ x.real + 1j * (matrix @ x.imag)
     return (matrix @ np.ascontiguousarray(x).view(x.real.dtype)).view(x.dtype)
 

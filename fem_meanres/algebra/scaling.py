@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import Rows, identity_rows
-from fem_meanres.algebra.space import offset
+from fem_meanres.algebra.space import joined, offset
 
 _MOST_SWEEPS = 20  # each one carries an imbalance one neighbour further
 _PENALTY = 1e12  # a row this much faster than the median is a constraint, imposed by a penalty
@@ -67,7 +67,7 @@ def rates_of(comm: MPI.Comm, mass: Rows, jacobian: Rows) -> Rates:
     def ratios(weights: Rows) -> NDArray:
         above, below = (matrix.multiply(weights).sum(axis=1) for matrix in (jacobian, mass))
         counted = (above > 0) & (below > 0)
-        return np.concatenate(comm.allgather(above[counted] / below[counted]))
+        return joined(comm, above[counted] / below[counted])
 
     def slow_one(rates: NDArray) -> float:
         return float(np.quantile(rates, 0.25, method="lower")) if len(rates) else 1.0
@@ -76,7 +76,7 @@ def rates_of(comm: MPI.Comm, mass: Rows, jacobian: Rows) -> Rates:
     on_diagonal = ratios(identity_rows(comm, np.ones(mass.shape[0])))
     first = slow_one(on_diagonal if len(on_diagonal) else ratios(np.ones(mass.shape[1])))
     scales = equilibrated(comm, jacobian + first * mass)
-    rates = ratios(np.concatenate(comm.allgather(scales.columns)))
+    rates = ratios(joined(comm, scales.columns))
     slow = slow_one(rates)
     ordinary = np.quantile(rates, 0.5, method="higher") if len(rates) else slow
     return Rates(slow, float(rates[rates < _PENALTY * ordinary].max(initial=slow)), scales)

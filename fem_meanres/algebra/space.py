@@ -22,7 +22,15 @@ def inner(comm: MPI.Comm, a: NDArray, b: NDArray) -> NDArray:
 
 def norms(comm: MPI.Comm, block: NDArray) -> NDArray:
     """Return the Euclidean norm of a vector, or of each column of a block."""
-    return np.sqrt(comm.allreduce(np.einsum("i...,i...->...", block.conj(), block).real))
+    squares = np.array(np.einsum("i...,i...->...", block.conj(), block).real, float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, squares)
+    return np.sqrt(squares)
+
+
+def joined(comm: MPI.Comm, local: NDArray) -> NDArray:
+    """Return a new array of every rank's rows, rank after rank: the order of a matrix's columns."""
+    return np.concatenate(comm.allgather(local) if comm.size > 1 else [local])
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
@@ -52,7 +60,7 @@ class Space:
 
     @cached_property
     def _all_labels(self) -> NDArray[np.int64]:
-        return np.concatenate(self.comm.allgather(self.labels))
+        return joined(self.comm, self.labels)
 
     def __post_init__(self) -> None:
         self._all_labels  # noqa: B018 - gathered now, so that reading `size` is not collective
@@ -63,7 +71,7 @@ class Space:
 
     def gather(self, local: NDArray) -> NDArray:
         """Return the whole vector or block, on every rank."""
-        pieces = np.concatenate(self.comm.allgather(local))
+        pieces = joined(self.comm, local)
         whole = np.empty_like(pieces)
         whole[self._all_labels] = pieces
         return whole

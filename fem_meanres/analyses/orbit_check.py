@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.matrices import rows_of
 from fem_meanres.algebra.memory import GB, available, lu_bytes
-from fem_meanres.algebra.space import inner, norms
+from fem_meanres.algebra.space import inner, joined, norms
 from fem_meanres.analyses import eigenproblem
 from fem_meanres.analyses.coverage import (
     NEUTRAL,
@@ -130,7 +130,7 @@ def _highest_order(orbit: Orbit) -> int:
     """Return the last n at which Ĵₙ has over 1 % of the largest harmonic's size."""
     lin, sizes = orbit.lin, {0: 0.0}
     scales = mean_jacobian_pencil(lin).rates.scales
-    columns = np.concatenate(lin.comm.allgather(scales.columns))
+    columns = joined(lin.comm, scales.columns)
     for n in filter(None, lin.jacobians):
         sizes[n] = lin.comm.allreduce(scales.rows @ (abs(rows_of(lin.jacobians[n])) @ columns))
     return max((abs(n) for n, size in sizes.items() if size > max(sizes.values()) / 100), default=0)

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 from mpi4py import MPI
 
+from fem_meanres.algebra.space import joined
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.log import say
 from fem_meanres.systems.system import System
@@ -25,7 +26,7 @@ def warn_of_dropped_drive(system: System, flow: BaseFlow) -> None:
     amplitudes = abs(np.fft.rfft(samples - samples[0], axis=0, norm="forward"))
 
     # Each equation is judged by itself, since their units differ.
-    state = np.concatenate(comm.allgather(abs(flow.coefficients).sum(axis=0)))
+    state = joined(comm, abs(flow.coefficients).sum(axis=0))
     terms = abs(system.jacobian(q, 0.0)) @ state + abs(samples).max(axis=0)
     drive, dropped = amplitudes[1:].max(axis=0), amplitudes[kept + 1 :]
     matters = (dropped > _MATTERS * drive) & (dropped > _NEGLIGIBLE * terms)

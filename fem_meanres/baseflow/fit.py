@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from fem_meanres.algebra.space import norms
+from fem_meanres.algebra.space import joined, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.errors import InputError
 from fem_meanres.log import say
@@ -52,7 +52,7 @@ def _imbalance(system: System, flow: BaseFlow) -> float:
         mean = system.mean_residual(flow.mean)
         samples = np.array([system.residual(flow.mean, t / (system.omega or 1)) for t in (0, 1)])
     comm, entries = system.space.comm, abs(system.jacobian(flow.mean, 0.0))
-    amplitudes = np.concatenate(comm.allgather(abs(flow.coefficients).sum(axis=0)))
+    amplitudes = joined(comm, abs(flow.coefficients).sum(axis=0))
     # Each equation is divided by the size of its entries, so that none hides the others.
     sizes = entries.sum(axis=1)
     weights = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
+from fem_meanres.algebra.space import joined
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.errors import ConvergenceError
 from fem_meanres.systems.system import System
@@ -43,7 +44,7 @@ def kicked(system: System, steady: NDArray, shape: NDArray) -> NDArray:
     """Return a steady state displaced along `shape`, by nearly the most that is still linear."""
     space = system.space
     at_rest, jacobian = system.residual(steady, 0.0), system.jacobian(steady, 0.0)
-    whole = np.concatenate(space.comm.allgather(shape))
+    whole = joined(space.comm, shape)
     slope, terms = jacobian @ whole, abs(jacobian) @ abs(whole)
     # Start from a tenth of the steady state, or of 1 if that is at the origin.
     size = 0.1 * abs(space.gather(steady)).max(initial=1) / abs(whole).max()

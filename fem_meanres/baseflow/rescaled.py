@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fem_meanres.algebra.matrices import Rows, with_values
-from fem_meanres.algebra.space import offset
+from fem_meanres.algebra.space import joined, offset
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.systems.system import System
 
@@ -25,7 +25,7 @@ class Rescaled(System):
     def __init__(self, system: System, units: NDArray, sizes: NDArray) -> None:
         self._system, self._units, self._sizes = system, units, sizes
         self.space, self.omega, self.parametric = system.space, system.omega, system.parametric
-        self._all_units = np.concatenate(system.space.comm.allgather(units))
+        self._all_units = joined(system.space.comm, units)
         self.mass = self._scaled(system.mass)
 
     def residual(self, q: NDArray, t: float) -> NDArray:
@@ -65,7 +65,7 @@ def in_natural_units(system: System, flow: BaseFlow) -> Rescaled:
     times = 2 * np.pi / omega * np.arange(_TIMES) / _TIMES if omega else [0.0]
     jacobian = sum(abs(system.jacobian(flow.at(t), t)) for t in times) / len(times)
     entries = sparse.vstack(comm.allgather(jacobian + omega * abs(system.mass)), format="csr")
-    amplitudes = np.concatenate(comm.allgather(abs(flow.coefficients).sum(axis=0)))
+    amplitudes = joined(comm, abs(flow.coefficients).sum(axis=0))
 
     terms = entries @ amplitudes
     influence = (sparse.diags_array(_inverse(terms, 0)) @ entries).max(axis=0).toarray().ravel()
@@ -80,7 +80,7 @@ def in_natural_units(system: System, flow: BaseFlow) -> Rescaled:
 def _without_penalties(system: System, flow: BaseFlow) -> Rescaled | None:
     """Bring the equations that hold a penalty down to the others' size, if there are any."""
     rows = abs(system.jacobian(flow.mean, 0.0)).sum(axis=1)
-    everywhere = np.concatenate(system.space.comm.allgather(rows))
+    everywhere = joined(system.space.comm, rows)
     if not (everywhere > 0).any():
         return None
     ordinary = np.quantile(everywhere[everywhere > 0], 0.5, method="lower")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import Rows
-from fem_meanres.algebra.space import Space, norms
+from fem_meanres.algebra.space import Space, joined, norms
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.newton import Root, continuation, newton
 from fem_meanres.baseflow.rescaled import rescaled
@@ -136,4 +136,4 @@ def _drive_size(system: System, q: NDArray) -> float:
 
 def term_size(space: Space, jacobian: Rows, q: NDArray) -> float:
     """Return ‖|J| |q|‖, the size of the terms whose cancellation makes a residual small."""
-    return float(norms(space.comm, abs(jacobian) @ abs(np.concatenate(space.comm.allgather(q)))))
+    return float(norms(space.comm, abs(jacobian) @ abs(joined(space.comm, q))))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.pencil import SteadyPencil
-from fem_meanres.algebra.space import inner, norms
+from fem_meanres.algebra.space import inner, joined, norms
 from fem_meanres.baseflow.drive_content import warn_of_dropped_drive
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.baseflow.rescaled import in_natural_units
@@ -95,7 +95,7 @@ class _ImplicitSolver:
             states, corrections, least = [], [], np.inf
             trial = q
             for _ in range(_ITERATIONS):
-                inertia = mass @ np.concatenate(comm.allgather(trial - known))
+                inertia = mass @ joined(comm, trial - known)
                 correction = self._factors.solve(system.residual(trial, t) - rate * inertia).real
                 size, change, whole = norms(
                     comm, np.column_stack([correction, trial - known, trial])

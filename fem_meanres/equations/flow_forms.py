@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.matrices import Rows, identity_rows, on_one_pattern, with_values
+from fem_meanres.algebra.space import joined
 from fem_meanres.equations.discretisation import Discretisation
 from fem_meanres.equations.flow_devices import FlowDevices
 from fem_meanres.equations.perturbation_devices import PerturbationDevices
@@ -38,7 +39,7 @@ class FlowForms(FormSystem):
     def residual(self, q: NDArray, t: float) -> NDArray:
         if self._restoring is None:
             return super().residual(q, t)
-        whole = np.concatenate(self.space.comm.allgather(q))
+        whole = joined(self.space.comm, q)
         return super().residual(q, t) + self._restoring @ whole
 
     def jacobian(self, q: NDArray, t: float) -> Rows:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fem_meanres.algebra.matrices import Rows
-from fem_meanres.algebra.space import Space
+from fem_meanres.algebra.space import Space, joined
 from fem_meanres.equations.components import IN_PLANE, SWIRL
 from fem_meanres.errors import InputError
 from fem_meanres.systems.assembly import VectorAssembler
@@ -109,7 +109,7 @@ def restoring_rows(forms: Discretisation, space: Space, fixed: NDArray[np.bool_]
         weights = volumes * np.isin(np.arange(len(volumes)), forms.sub(name).dofmap.list)
         whole = space.gather(weights * ~fixed)
         is_chosen = space.labels == (whole > whole.max() / 2).argmax()
-        row = -_rate(setting, name) * np.concatenate(space.comm.allgather(weights))
+        row = -_rate(setting, name) * joined(space.comm, weights)
         rows = rows + sparse.csr_array(is_chosen[:, None] * 1.0) @ sparse.csr_array(row[None])
     return rows.sorted_indices()
 

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fem_meanres.algebra.matrices import rows_of, with_values
+from fem_meanres.algebra.space import joined
 from fem_meanres.errors import InputError
 from fem_meanres.io.matrix_files.formats import read_matrix
 from fem_meanres.parallel import together
@@ -113,7 +114,7 @@ def _gathered(name: str, given: PETSc.Mat | PETSc.Vec) -> Any:
         raise InputError(f"`{name}` is a PETSc object with no entries yet. Assemble it first.")
     comm = given.comm.tompi4py()
     if isinstance(given, PETSc.Vec):
-        return np.concatenate(comm.allgather(given.array_r))
+        return joined(comm, given.array_r)
     return sparse.vstack(comm.allgather(rows_of(given.convert("aij", PETSc.Mat()))))
 
 

@@ -19,7 +19,7 @@ from fem_meanres.algebra.matrices import (
     with_values,
 )
 from fem_meanres.algebra.scaling import equilibrated
-from fem_meanres.algebra.space import Space
+from fem_meanres.algebra.space import Space, joined
 from fem_meanres.baseflow.fit import check_fit
 from fem_meanres.baseflow.flow import BaseFlow
 from fem_meanres.errors import InputError
@@ -223,7 +223,7 @@ def _sizes(system: System, flow: BaseFlow, orders: _Orders) -> NDArray:
     comm, rows = system.space.comm, [J for pair in orders for J in pair.values()]
     sizes = with_values(rows[0], reduce(np.add, (abs(J.data) for J in rows)))
     scales = equilibrated(comm, sizes + (flow.omega or 0) * abs(system.mass))
-    units = np.concatenate(comm.allgather(scales.columns))[sizes.indices]
+    units = joined(comm, scales.columns)[sizes.indices]
     units *= np.repeat(scales.rows, np.diff(sizes.indptr))
     own = [max((units * abs(J.data)).max(initial=0) for J in pair.values()) for pair in orders]
     return np.max(comm.allgather(own), axis=0)

@@ -2,9 +2,10 @@
 
 from functools import partial
 
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fem_meanres.algebra.halo import Operator
+from fem_meanres.algebra.halo import Operator, multiplier
 from fem_meanres.algebra.matrices import multiply, rows_of
 from fem_meanres.algebra.pencil import SteadyPencil
 from fem_meanres.linear.hill import HillPencil
@@ -34,8 +35,14 @@ def hill_pencil(lin: Linearisation, harmonics: int | range) -> HillPencil:
 
 
 def couplings_of(lin: Linearisation) -> dict[int, Operator]:
-    """Return the product with each Ĵₙ that is held, but for Ĵ₀. No matrix is copied."""
-    products: dict[int, Operator] = {n: partial(multiply, J) for n, J in lin.jacobians.items() if n}
+    """Return the product with each Ĵₙ that is held, but for Ĵ₀. No copy of it is kept."""
+
+    def times(J: PETSc.Mat, x: NDArray, adjoint: bool) -> NDArray:
+        if x.shape[1] > lin.states.size:  # a copy of J is smaller than x, and takes it all at once
+            return multiplier(lin.comm, rows_of(J))(x.astype(complex), adjoint)
+        return multiply(J, x, adjoint)
+
+    products: dict[int, Operator] = {n: partial(times, J) for n, J in lin.jacobians.items() if n}
     return with_conjugates(products) if lin.real else products
 
 

@@ -13,6 +13,7 @@ from fem_meanres.algebra.lu import LU
 from fem_meanres.algebra.matrices import Rows, restricted, rows_of, to_petsc
 from fem_meanres.algebra.memory import lu_bytes
 from fem_meanres.algebra.pencil import SteadyPencil
+from fem_meanres.algebra.space import joined
 from fem_meanres.linear.hill import HillPencil
 
 _UNSTEADY = 0.03  # of an equation's mean terms: a sweep copes with a smaller fluctuation
@@ -92,7 +93,7 @@ class Patch:
 
 def _strongest(comm: MPI.Comm, strength: NDArray, share: float) -> NDArray[np.bool_]:
     """Mark the unknowns at which the flow fluctuates enough, up to a share of them all."""
-    ranked = np.sort(np.concatenate(comm.allgather(strength)))[::-1]
+    ranked = np.sort(joined(comm, strength))[::-1]
     first_left_out = ranked[int(share * len(ranked)) :].max(initial=0)
     return strength > max(_UNSTEADY, first_left_out)
 
@@ -100,7 +101,7 @@ def _strongest(comm: MPI.Comm, strength: NDArray, share: float) -> NDArray[np.bo
 def _fluctuations(pencil: HillPencil) -> NDArray:
     """Return the size of each equation's Ĵₙ, n > 0, over that of ω₀M and Ĵ₀. It has no units."""
     size = pencil.mean.space.local_size
-    units = np.concatenate(pencil.space.comm.allgather(pencil.rates.scales.columns[:size]))
+    units = joined(pencil.space.comm, pencil.rates.scales.columns[:size])
     steady = pencil.omega * (abs(pencil.mean.mass) @ units) + abs(pencil.mean.jacobian) @ units
     unsteady = np.zeros(size)
     for n, J in pencil.coefficients.items():
@@ -111,7 +112,7 @@ def _fluctuations(pencil: HillPencil) -> NDArray:
 
 def _largest_nearby(comm: MPI.Comm, links: Rows, values: NDArray) -> NDArray:
     """Return for each unknown the largest of some values at itself and at those in its equation."""
-    largest, everywhere = values.copy(), np.concatenate(comm.allgather(values))
+    largest, everywhere = values.copy(), joined(comm, values)
     is_linked = np.diff(links.indptr) > 0
     nearby = np.maximum.reduceat(everywhere[links.indices], links.indptr[:-1][is_linked])
     largest[is_linked] = np.maximum(largest[is_linked], nearby)
@@ -141,7 +142,7 @@ def _couplings_within(pencil: HillPencil, kept: NDArray[np.bool_]) -> dict[int, 
     """Return the Ĵₙ, n ≠ 0, between some unknowns, less their negligible entries."""
     comm, scales, couplings = pencil.space.comm, pencil.rates.scales, {}
     rows = scales.rows[: len(kept)][kept]
-    columns = np.concatenate(comm.allgather(scales.columns[: len(kept)][kept]))
+    columns = joined(comm, scales.columns[: len(kept)][kept])
     for n, J in pencil.coefficients.items():
         if n:
             couplings[n] = matrix = restricted(comm, rows_of(J), kept)

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, la, plot
 from numpy.typing import ArrayLike, NDArray
 
+from fem_meanres.algebra.space import joined
 from fem_meanres.errors import InputError
 from fem_meanres.systems.assembly import set_values, space_of
 from fem_meanres.systems.compiling import compile_expression
@@ -58,12 +59,12 @@ class NodalFields:
         points, as_in_file = self._space.gather(points[: self._space.local_size]), np.argsort(order)
         cells = cells[as_in_file]
         if self.system.wraps:
-            places = np.concatenate(self.comm.allgather(self._places(nodes)))[as_in_file]
+            places = joined(self.comm, self._places(nodes))[as_in_file]
             points, cells, self._copied = _unwrapped(cells, places)
         return {
             "points": points,
             "cells": cells.astype(np.int32),
-            "cell_type": np.concatenate(self.comm.allgather(types[:1]))[0],
+            "cell_type": joined(self.comm, types[:1])[0],
         }
 
     def _places(self, nodes: NDArray) -> NDArray:

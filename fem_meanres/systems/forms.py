@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fem_meanres.algebra.halo import multiplier
 from fem_meanres.algebra.matrices import Rows, identity_rows, with_values
-from fem_meanres.algebra.space import offset
+from fem_meanres.algebra.space import joined, offset
 from fem_meanres.errors import InputError
 from fem_meanres.parallel import together
 from fem_meanres.systems.assembly import MatrixAssembler, VectorAssembler, set_values, space_of
@@ -186,7 +186,7 @@ class FormSystem(System):
         driven, pushes = self._forced(input_weight)
         if not comm.allreduce(int(driven.sum())):
             raise InputError("The input norm is zero everywhere, so nothing can be forced.")
-        columns = np.flatnonzero(np.concatenate(comm.allgather(driven)))
+        columns = np.flatnonzero(joined(comm, driven))
         return StatePorts(
             self.space,
             driven,

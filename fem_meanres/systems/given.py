@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from fem_meanres.algebra.space import Space
+from fem_meanres.algebra.space import Space, joined
 from fem_meanres.errors import InputError
 from fem_meanres.io.given_matrices import Matrix, given_ports, square_or_diagonal
 from fem_meanres.parallel import together
@@ -58,7 +58,7 @@ class GivenSystem(System):
         )
 
     def _whole(self, q: ArrayLike) -> NDArray:
-        state = np.concatenate(self.space.comm.allgather(np.atleast_1d(q)))
+        state = joined(self.space.comm, np.atleast_1d(q))
         if state.shape != self._initial.shape or np.iscomplexobj(state):
             raise InputError(
                 f"A state must hold {self.space.size} real numbers, shared among the ranks. "

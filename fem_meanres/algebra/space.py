@@ -14,18 +14,20 @@ from numpy.typing import ArrayLike, NDArray
 
 def inner(comm: MPI.Comm, a: NDArray, b: NDArray) -> NDArray:
     """Return aᴴb for two vectors or blocks. Pass the wider block as `a`: it is not copied."""
-    product = np.array((b.conj().T @ a).conj().T, order="C")
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, product)
-    return product
+    return _summed_over_ranks(comm, (b.conj().T @ a).conj().T)
 
 
 def norms(comm: MPI.Comm, block: NDArray) -> NDArray:
     """Return the Euclidean norm of a vector, or of each column of a block."""
-    squares = np.array(np.einsum("i...,i...->...", block.conj(), block).real, float, order="C")
+    squares = np.einsum("i...,i...->...", block.conj(), block).real
+    return np.sqrt(_summed_over_ranks(comm, squares, float))
+
+
+def _summed_over_ranks(comm: MPI.Comm, own: NDArray, dtype: type | None = None) -> NDArray:
+    total = np.array(own, dtype, order="C")
     if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, squares)
-    return np.sqrt(squares)
+        comm.Allreduce(MPI.IN_PLACE, total)
+    return total
 
 
 def joined(comm: MPI.Comm, local: NDArray) -> NDArray:

@@ -50,12 +50,8 @@ class NodalFields:
         topology, types, points = plot.vtk_mesh(self._nodal, self._cells)
         nodes = topology.reshape(len(self._cells), self._nodal.dofmap.list.shape[1] + 1)[:, 1:]
         indices = self._nodal.dofmap.index_map.local_to_global(nodes.ravel().astype(np.int32))
-        cells = np.concatenate(
-            self.comm.allgather(self._space.labels_of(indices).reshape(nodes.shape))
-        )
-        order = np.concatenate(
-            self.comm.allgather(self.mesh.topology.original_cell_index[self._cells])
-        )
+        cells = joined(self.comm, self._space.labels_of(indices).reshape(nodes.shape))
+        order = joined(self.comm, self.mesh.topology.original_cell_index[self._cells])
         points, as_in_file = self._space.gather(points[: self._space.local_size]), np.argsort(order)
         cells = cells[as_in_file]
         if self.system.wraps:

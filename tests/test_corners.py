@@ -62,7 +62,7 @@ def test_nothing_crosses_the_axis_at_an_inlet():
     ("left", "bottom", "expected"),
     [
         (WALL | {"temperature": 2}, WALL | {"temperature": 1}, 1.5),
-        (WALL | {"temperature": 2}, WALL | {"temperature": "2 + sin(omega*t)"}, 2 + np.sin(1) / 2),
+        (WALL | {"temperature": 2}, WALL | {"temperature": "4 - 2*cos(omega*t - 1)"}, 2),
         (WALL, WALL | {"temperature": 2}, 2),
         (inlet(1, 0, temperature=3), WALL, 3),
         (inlet(1, 0, temperature=3), WALL | {"temperature": 2}, 2),
@@ -70,7 +70,7 @@ def test_nothing_crosses_the_axis_at_an_inlet():
     ],
 )
 def test_the_temperature_of_a_corner(left, bottom, expected):
-    assert lower_left(left, bottom)[1] == pytest.approx(expected, rel=1e-15)
+    assert lower_left(left, bottom)[1] == expected
 
 
 def test_two_belts_in_line_share_their_joint():
